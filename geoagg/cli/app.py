@@ -1,5 +1,6 @@
 """The commands. Each takes the settings that its parameters' types declare."""
 
+import gc
 import io
 import os
 import signal
@@ -39,6 +40,8 @@ def main() -> None:
     except MemoryError:
         say("Error", "Memory ran out. Lower --memory, or use fewer classes or layers.")
         sys.exit(1)
+    finally:
+        gc.freeze()  # or Python searches every object for garbage as it exits
 
 
 def _tidy_up_when_stopped() -> None:

@@ -1,6 +1,8 @@
 """What every command has around it: shared options, progress, a summary, and plain errors."""
 
 import functools
+import gc
+import importlib
 import inspect
 import json
 import logging
@@ -98,6 +100,7 @@ def _from_options(group: type[Settings], values: dict[str, Any]) -> Any:
 
 @contextmanager
 def _surroundings(console: ConsoleSettings) -> Iterator[None]:
+    _import_libraries()
     from geoagg.io.catalog.catalog import using_catalogs
 
     with ExitStack() as stack:
@@ -107,6 +110,17 @@ def _surroundings(console: ConsoleSettings) -> Iterator[None]:
         if console.scheduler:
             stack.enter_context(_connect(console.scheduler))
         yield
+
+
+@functools.cache
+def _import_libraries() -> None:
+    """Modules are never garbage, and searching them for some would take a third of the time."""
+    gc.disable()
+    try:
+        importlib.import_module("geoagg.jobs.runner")
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 @contextmanager

@@ -12,7 +12,6 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.interpolate import BSpline
 
 from geoagg.errors import InputError
 from geoagg.estimation.design import Design, level_positions
@@ -180,10 +179,12 @@ def _knots(values: NDArray) -> NDArray:
 def _splines(steps: NDArray) -> NDArray:
     """Cubic splines of rising frequency, scaled so that one ridge penalises roughness."""
     size = 2 * _SPLINES
-    knots = np.arange(-3, size + 1) / (size - 3)
+    centres = np.arange(-1, size - 1) / (size - 3)
+    distance = np.abs(steps - centres[:, None]) * (size - 3)
+    b_splines = ((2 - distance).clip(0) ** 3 - 4 * (1 - distance).clip(0) ** 3) / 6
     frequency = np.arange(1, _SPLINES + 1)
-    coefficients = np.cos(np.pi * np.outer(knots[2:-2], frequency)) / frequency**1.5
-    return BSpline(knots, coefficients, 3)(steps).T
+    coefficients = np.cos(np.pi * np.outer(centres, frequency)) / frequency**1.5
+    return coefficients.T @ b_splines
 
 
 def _standardised(functions: NDArray, weight: NDArray) -> NDArray:

@@ -133,3 +133,11 @@ def _in_space(grid: Grid, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     normal = a / np.sqrt(1 - (e * np.sin(latitude)) ** 2)
     radius, height = normal * np.cos(latitude), normal * (1 - e**2) * np.sin(latitude)
     return np.stack([radius * np.cos(longitude), radius * np.sin(longitude), height], axis=-1)
+
+
+def aspect(grid: Grid) -> float:
+    """How much longer a step in y is on the ground than the same step in x, at the centre."""
+    if not (turn := full_turn(grid.crs)):
+        return 1.0
+    _, latitude = apply(grid.transform, np.array(grid.shape[1] / 2), np.array(grid.shape[0] / 2))
+    return float(1 / max(np.cos(2 * np.pi * latitude / turn), 0.1))

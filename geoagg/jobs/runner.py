@@ -3,6 +3,7 @@
 import hashlib
 import os
 import shutil
+import sys
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import dask
+import dask.threaded
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -109,10 +111,13 @@ def running(job: Settings) -> Iterator[Messages]:
     """Record what the block says, with the job's catalogs, memory and scratch folder in force."""
     given = job.given()
     config = {"memory": given.get("memory"), "scratch": given.get("scratch", Input(None)).source}
+    config = {f"geoagg.{key}": value for key, value in config.items() if value is not None}
+    if "distributed" not in sys.modules and not dask.config.get("scheduler", None):
+        config["scheduler"] = dask.threaded.get  # or dask imports distributed to look for a client
     with (
         recording() as messages,
         using_catalogs(file.source for file in given.get("catalog", ())),
-        dask.config.set({f"geoagg.{k}": v for k, v in config.items() if v is not None}),
+        dask.config.set(config),
     ):
         memory_budget()  # refuses a size that cannot be read
         yield messages

@@ -20,9 +20,10 @@ from typing import Self
 
 import numpy as np
 import pandas as pd
+import scipy
 import xarray as xr
 from numpy.typing import NDArray
-from scipy import ndimage, optimize, special
+from scipy import ndimage, special
 
 from geoagg.errors import InputError, counted, note
 from geoagg.estimation.balance import against_base
@@ -70,7 +71,7 @@ class _Survey:
 
         start = np.r_[1.0, 1.0, 0.0, np.zeros(labels.shape[1])]
         bounds = [(None, 1), (None, 1), (0, 1)] + [(None, None)] * labels.shape[1]
-        best = optimize.minimize(loss, start, jac=True, bounds=bounds).x
+        best = scipy.optimize.minimize(loss, start, jac=True, bounds=bounds).x
         return cls(labels, index(best), np.unique(cell, return_inverse=True)[1])
 
     @property
@@ -93,7 +94,7 @@ class _Survey:
         """Weights for (correction, point, class) changes to the index, and the survey with them."""
         shares, residuals = self.shares, self.residuals
         moves = shares * (corrections - (shares * corrections).sum(2, keepdims=True))
-        weights = optimize.nnls(moves.reshape(len(moves), -1).T, residuals.ravel())[0]
+        weights = scipy.optimize.nnls(moves.reshape(len(moves), -1).T, residuals.ravel())[0]
         scores = np.bincount(self.site, (residuals * np.tensordot(weights, moves, 1)).sum(1))
         z_squared = scores.sum() ** 2 / max(scores @ scores, 1e-300)
         weights *= 1 - _LEAST_Z**2 / max(z_squared, _LEAST_Z**2)

@@ -9,9 +9,9 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.transforms import Affine2D
 
 from geoagg.errors import check_choice
-from geoagg.grid.crs import full_turn
 from geoagg.grid.grid import Grid, apply
 from geoagg.grid.gridding import to_raster
+from geoagg.grid.ground import aspect
 from geoagg.plots.estimates import as_percent, axes_or_new
 from geoagg.plots.scales import SHARE_COLOURS, Scale
 
@@ -59,14 +59,6 @@ def plot_shares(
     )
     bar.set_label(str(prediction.name or ""), parse_math=False)
     return ax
-
-
-def aspect(grid: Grid) -> float:
-    """How much longer a step in y is on the ground than the same step in x, at the centre."""
-    if not (turn := full_turn(grid.crs)):
-        return 1.0
-    _, latitude = apply(grid.transform, np.array(grid.shape[1] / 2), np.array(grid.shape[0] / 2))
-    return float(1 / max(np.cos(2 * np.pi * latitude / turn), 0.1))
 
 
 def _coarsened(raster: xr.DataArray, step: int) -> np.ndarray:

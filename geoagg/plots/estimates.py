@@ -8,11 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter
 
 from geoagg.errors import InputError, check_choice
-from geoagg.plots.scales import percent
+from geoagg.plots.curves import Response
+from geoagg.plots.scales import CLASS_COLOURS, percent
 
-CLASS_COLOURS = (
-    "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#6a3d9a", "#555555",
-)  # fmt: skip
 _MOST_LEVEL_LABELS = 24
 _LABEL_ROOM = 32  # characters that fit side by side under a small plot
 
@@ -26,11 +24,12 @@ def plot_response(
     variables = curves["variable"].unique().tolist()
     check_choice("variable", variable := variables[0] if variable is None else variable, variables)
     ax, curve = axes_or_new(ax), curves[curves["variable"] == variable]
-    legend = ax.legend(draw_response(curve, ax), curve["class"].unique(), frameon=False)
+    response = Response.of(curve)
+    legend = ax.legend(_draw_response(response, ax), curve["class"].unique(), frameon=False)
     for text in legend.get_texts():
         text.set_parse_math(False)
     ax.set_xlabel(str(variable), parse_math=False)
-    ax.set_ylabel(_quantity(curve))
+    ax.set_ylabel(response.quantity)
     return ax
 
 
@@ -46,42 +45,25 @@ def plot_coefficients(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def draw_response(curve: pd.DataFrame, ax: Axes) -> list[Any]:
+def _draw_response(response: Response, ax: Axes) -> list[Any]:
     """One variable's lines, or its levels' points, with no names. Returns a handle a class."""
-    levels, classes, handles = levels_of(curve), curve.groupby("class", sort=False), []
-    for k, (_, rows) in enumerate(classes):
-        colour = CLASS_COLOURS[k % len(CLASS_COLOURS)]
-        share, lower, upper = rows[[_quantity(curve), "lower", "upper"]].to_numpy(float).T
+    levels, handles = response.levels, []
+    for colour, x, y, lower, upper in response.series:
         if levels:
-            # A season's or a count's own fit may lack some levels.
-            x = pd.Index(levels).get_indexer(rows["value"]) + 0.6 * ((k + 0.5) / len(classes) - 0.5)
             ax.vlines(x, lower, upper, color=colour, alpha=0.4, linewidth=1.5)
-            handles += ax.plot(x, share, "o", color=colour, markersize=3)
+            handles += ax.plot(x, y, "o", color=colour, markersize=3)
         else:
-            x = rows["value"].to_numpy(float)
             ax.fill_between(x, lower, upper, color=colour, alpha=0.16, linewidth=0)
-            handles += ax.plot(x, share, color=colour, marker="o" if len(x) == 1 else "")
+            handles += ax.plot(x, y, color=colour, marker="o" if len(x) == 1 else "")
     if levels:
         ticks = range(0, len(levels), -(-len(levels) // _MOST_LEVEL_LABELS))
         labels = [str(levels[tick]) for tick in ticks]
         rotation = 90 if len(labels) * max(map(len, labels)) > _LABEL_ROOM else 0
         ax.set_xticks(ticks, labels, rotation=rotation, parse_math=False)
-    # Where the data say little, a band may reach 100%, and would flatten a rare class's curve.
-    highest = curve[_quantity(curve)].max()
-    ax.set_ylim(0, 1.05 * np.fmin(np.fmax(curve["upper"].max(), highest), 3 * highest) or 1)
-    if _quantity(curve) == "share":
+    ax.set_ylim(0, response.top)
+    if response.quantity == "share":
         ax.yaxis.set_major_formatter(as_percent())
     return handles
-
-
-def _quantity(curve: pd.DataFrame) -> str:
-    return "rate" if "rate" in curve else "share"
-
-
-def levels_of(curve: pd.DataFrame) -> list[Any]:
-    """A category's levels, or none for a quantity."""
-    values = curve["value"].drop_duplicates().tolist()
-    return [] if all(isinstance(value, float) for value in values) else values
 
 
 def as_percent() -> FuncFormatter:

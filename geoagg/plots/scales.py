@@ -4,10 +4,20 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from matplotlib import colormaps
 from numpy.typing import ArrayLike, NDArray
 
+CLASS_COLOURS = (
+    "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#6a3d9a", "#555555",
+)  # fmt: skip
 SHARE_COLOURS = "YlGnBu"
+# Cynthia Brewer's schemes (colorbrewer.org, Apache 2.0), by their names in matplotlib.
+_SCHEMES = {
+    "YlGnBu": "ffffd9 edf8b1 c7e9b4 7fcdbb 41b6c4 1d91c0 225ea8 253494 081d58",
+    "RdPu": "fff7f3 fde0dd fcc5c0 fa9fb5 f768a1 dd3497 ae017e 7a0177 49006a",
+    "Greens": "f7fcf5 e5f5e0 c7e9c0 a1d99b 74c476 41ab5d 238b45 006d2c 00441b",
+    "Reds": "fff5f0 fee0d2 fcbba1 fc9272 fb6a4a ef3b2c cb181d a50f15 67000d",
+    "RdBu_r": "053061 2166ac 4393c3 92c5de d1e5f0 f7f7f7 fddbc7 f4a582 d6604d b2182b 67001f",
+}
 _ROUND_STEPS = 1, 2, 2.5, 5, 10
 _SKEW = 100  # a scale is logarithmic where its top is this many times the typical value
 _MOST_DECADES = 5
@@ -58,11 +68,14 @@ class Scale:
         return (clipped - low) / (high - low)
 
     def rgb(self, steps: int) -> NDArray[np.uint8]:
-        return colormaps[self.colours](np.linspace(0, 1, steps), bytes=True)[:, :3]
+        stops = np.frombuffer(bytes.fromhex(_SCHEMES[self.colours]), np.uint8).reshape(-1, 3)
+        at = np.linspace(0, len(stops) - 1, steps)
+        channels = [np.interp(at, range(len(stops)), channel) for channel in stops.T]
+        return np.rint(np.column_stack(channels)).astype(np.uint8)
 
     @property
     def labels(self) -> list[str]:
-        labels = list(map(percent if self.is_fraction else _amount, self.ticks))
+        labels = list(map(percent if self.is_fraction else amount, self.ticks))
         if self.is_log or (self.is_exceeded and self.ticks[0] < 0):
             labels[0] = "≤" + labels[0]
         if self.is_exceeded:
@@ -78,7 +91,7 @@ def percent(share: float) -> str:
     return text.replace("-", "−") + "%"
 
 
-def _amount(value: float) -> str:
+def amount(value: float) -> str:
     return f"{value + 0.0:,.10g}".replace("-", "−")
 
 
@@ -90,6 +103,11 @@ def _finite(sample: ArrayLike) -> NDArray:
 def _round_ticks(top: float, most_steps: int) -> NDArray:
     """From zero to `top` or just beyond."""
     top = float(top) * (1 - 1e-6)  # float32 puts a round number just above itself
-    power = 10 ** np.floor(np.log10(top / most_steps))
-    step = next(step * power for step in _ROUND_STEPS if step * power * most_steps >= top)
+    step = round_step(top, most_steps)
     return step * np.arange(np.ceil(top / step) + 1)
+
+
+def round_step(span: float, most_steps: int) -> float:
+    """The least round number of which so many cover `span`."""
+    power = 10 ** np.floor(np.log10(span / most_steps))
+    return next(step * power for step in _ROUND_STEPS if step * power * most_steps >= span)

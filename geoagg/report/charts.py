@@ -1,20 +1,74 @@
-"""The report's charts, as SVG. Names are left to the HTML, whose fonts cover every script."""
+"""The report's charts, laid out for templates/chart.svg."""
 
-import io
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
+import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
-from matplotlib.backends.backend_svg import FigureCanvasSVG
-from matplotlib.figure import Figure
+from numpy.typing import ArrayLike, NDArray
 
-from geoagg.plots.estimates import CLASS_COLOURS, draw_response, levels_of
-from geoagg.plots.scales import Scale
+from geoagg.plots.curves import Response, levels_of
+from geoagg.plots.scales import CLASS_COLOURS, Scale, amount, percent, round_step
 
-_TEXT, _RULES = "#4a5560", "#e3e7ea"
 _MOST_LEVELS, _LONGEST_LEVEL = 20, 4
-_MOST_VECTOR_POINTS = 500
+_CHARACTER = 7  # dots wide
+_DOT = "M{:g} {:g}h0"
+_MOST_LARGE_DOTS, _MOST_EXACT_DOTS = 500, 10_000
+_DOT_LAYERS = 8  # one path's dots do not darken each other, so they are dealt out to several
+
+
+class Axis(NamedTuple):
+    """It runs from `low` to `high` over `length` dots; a vertical one's length is negative."""
+
+    length: int
+    low: float
+    high: float
+    ticks: NDArray
+    labels: list[str]
+    title: str = ""
+
+    @classmethod
+    def of_numbers(cls, length: int, low: float, high: float, is_share: bool = False) -> Self:
+        step = round_step(high - low, 5)
+        ticks = step * np.arange(np.ceil(low / step), np.floor(high / step) + 1)
+        labels = list(map(percent if is_share else amount, ticks))
+        skip = 2 if length > 0 and _are_crowded(labels, length) else 1
+        return cls(length, low, high, ticks[::skip], labels[::skip])
+
+    def place(self, values: ArrayLike) -> NDArray:
+        return self.length * (np.asarray(values) - self.low) / (self.high - self.low)
+
+    @property
+    def marks(self) -> list[tuple[float, str]]:
+        return list(zip(self.place(self.ticks).round(1).tolist(), self.labels, strict=True))
+
+
+class Shape(NamedTuple):
+    """An SVG path. The template has a style for each `kind`."""
+
+    kind: str
+    colour: str
+    path: str
+
+
+class Chart(NamedTuple):
+    x: Axis
+    y: Axis
+    shapes: list[Shape]
+
+    @property
+    def has_upright_labels(self) -> bool:
+        return len(self.x.labels) > 6 and _are_crowded(self.x.labels, self.x.length)
+
+    @property
+    def left(self) -> int:
+        """The margin that the labels on the left need."""
+        return max(_CHARACTER * max(map(len, self.y.labels)) + 10, 44) + 20 * bool(self.y.title)
+
+    def path(self, x: ArrayLike, y: ArrayLike, each: str = "{:g} {:g} ") -> str:
+        """The points that are known, in dots from the lower left corner."""
+        points = np.c_[self.x.place(x), self.y.place(y).clip(10 * self.y.length, 0)].round(1)
+        return "".join(each.format(*point) for point in points[~np.isnan(points).any(1)].tolist())
 
 
 @dataclass(frozen=True)
@@ -22,7 +76,7 @@ class ResponseChart:
     """`key` names the levels, where the chart can only number them."""
 
     variable: str
-    svg: bytes
+    chart: Chart
     key: list[str]
     levels_shown: int
     levels: int
@@ -32,7 +86,7 @@ class ResponseChart:
 class Agreement:
     """How the fitted shares compare with the published ones, before calibration."""
 
-    scatter: bytes
+    scatter: Chart
     count: int
     rmse: float
     correlation: float | None
@@ -54,57 +108,46 @@ class Agreement:
 
 def response_chart(variable: str, curve: pd.DataFrame) -> ResponseChart:
     levels, key = levels_of(curve), []
-    if shown := levels[:_MOST_LEVELS]:
-        curve = curve[curve["value"].isin(shown)]
-    if not all(str(level).isascii() and len(str(level)) <= _LONGEST_LEVEL for level in shown):
-        key = [str(level) for level in shown]
-        curve = curve.assign(value=pd.Index(shown).get_indexer(curve["value"]) + 1)
-    ax = _axes((3.2, 2.1), (0.19, 0.16, 0.77, 0.8))
-    ax.locator_params("x", nbins=4, steps=[1, 2, 5, 10])
-    ax.locator_params("y", nbins=5, steps=[1, 2, 2.5, 5, 10])
-    draw_response(curve, ax)
-    return ResponseChart(variable, _svg(ax), key, len(shown), len(levels))
+    labels = [str(level) for level in levels[:_MOST_LEVELS]]
+    if not all(label.isprintable() and len(label) <= _LONGEST_LEVEL for label in labels):
+        key, labels = labels, [str(number + 1) for number in range(len(labels))]
+    response = Response.of(curve[curve["value"].isin(levels[:_MOST_LEVELS])] if levels else curve)
+    if levels:
+        x_axis = Axis(240, -0.5, len(labels) - 0.5, np.arange(len(labels)), labels)
+    else:
+        low, high = curve["value"].min(), curve["value"].max()
+        margin = 0.03 * ((high - low) or abs(low) or 1)
+        x_axis = Axis.of_numbers(240, low - margin, high + margin)
+    chart = Chart(x_axis, Axis.of_numbers(-160, 0, response.top, response.quantity == "share"), [])
+    for colour, x, y, lower, upper in response.series:
+        if levels or len(x) == 1:
+            bars = (chart.path([at, at], ends) for at, *ends in zip(x, lower, upper, strict=True))
+            paths = {
+                "bar": "".join(f"M{bar}" for bar in bars if bar),
+                "dot": chart.path(x, y, _DOT),
+            }
+        else:
+            band = chart.path(np.r_[x, x[::-1]], np.r_[lower, upper[::-1]])
+            paths = {"band": f"M{band}", "line": f"M{chart.path(x, y)}"}
+        chart.shapes.extend(Shape(kind, colour, path) for kind, path in paths.items())
+    return ResponseChart(variable, chart, key, len(labels), len(levels))
 
 
-def _scatter_chart(observed: pd.Series, fitted: pd.Series, noun: str) -> bytes:
+def _scatter_chart(observed: pd.Series, fitted: pd.Series, noun: str) -> Chart:
     scale = replace(Scale.from_zero(observed, fitted, covering=1), is_fraction=noun == "share")
-    ax, ticks = _axes((4.6, 3.6), (0.19, 0.14, 0.75, 0.83)), scale.position(scale.ticks)
-    is_crowded = len(observed) > _MOST_VECTOR_POINTS
-    ax.plot([0, 1], [0, 1], color=_TEXT, linewidth=0.8)
-    ax.plot(
-        *(scale.position(shares.to_numpy()) for shares in (fitted, observed)),
-        "o",
-        color=CLASS_COLOURS[0],
-        alpha=0.35 if is_crowded else 0.6,
-        markersize=3 if is_crowded else 4.5,
-        markeredgewidth=0,
-        rasterized=is_crowded,
-    )
-    for axis, name in ((ax.xaxis, f"Fitted {noun}"), (ax.yaxis, f"Published {noun}")):
-        axis.set_ticks(ticks, scale.labels)
-        axis.set_label_text(name, color=_TEXT, fontsize=9)
-    ax.set(xlim=(-0.02, 1.02), ylim=(-0.02, 1.02))
-    ax.xaxis.grid(True, color=_RULES)
-    return _svg(ax)
+    axis = Axis(340, -0.02, 1.02, scale.position(scale.ticks), scale.labels, f"Fitted {noun}")
+    chart = Chart(axis, axis._replace(length=-290, title=f"Published {noun}"), [])
+    chart.shapes.append(Shape("rule", "#4a5560", f"M{chart.path([0, 1], [0, 1])}"))
+    points = scale.position(np.c_[fitted, observed])
+    kind = "disc" if len(points) <= _MOST_LARGE_DOTS else "speck"
+    for layer in (points[first::_DOT_LAYERS] for first in range(_DOT_LAYERS)):
+        if len(points) > _MOST_EXACT_DOTS:  # those within a dot's width of each other become one
+            layer = np.unique(layer.round(2), axis=0)
+        chart.shapes.append(
+            Shape(kind, CLASS_COLOURS[0], chart.path(layer[:, 0], layer[:, 1], _DOT))
+        )
+    return chart
 
 
-def _axes(inches: tuple[float, float], box: tuple[float, float, float, float]) -> Axes:
-    """Margins are fixed, since working them out would take longer than the drawing."""
-    figure = Figure(inches, facecolor="white")
-    figure.set_layout_engine("none")
-    ax = figure.add_axes(box, frameon=False, axisbelow=True)
-    ax.tick_params(length=0, labelsize=8, labelcolor=_TEXT)
-    ax.yaxis.grid(True, color=_RULES)
-    # Stated places spare matplotlib from measuring every tick's label.
-    ax.set_title("", y=1)
-    ax.xaxis.set_label_coords(0.5, -0.1)
-    ax.yaxis.set_label_coords(-0.2, 0.5)
-    return ax
-
-
-def _svg(ax: Axes) -> bytes:
-    figure, buffer = ax.get_figure(root=True), io.BytesIO()
-    assert figure is not None
-    figure.set_dpi(160)  # of a crowded chart's points
-    FigureCanvasSVG(figure).print_svg(buffer, metadata={"Date": None, "Creator": None})
-    return buffer.getvalue()
+def _are_crowded(labels: list[str], length: int) -> bool:
+    return _CHARACTER * len(labels) * (max(map(len, labels)) + 0.5) > length

@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 from geoagg.errors import InputError
 from geoagg.grid.crs import crs_of
 from geoagg.grid.grid import Grid, Window
+from geoagg.grid.ground import aspect
 from geoagg.grid.outlines import Outlines, Rings
-from geoagg.maps.plot import aspect
 from geoagg.report.record import RunRecord
 from geoagg.statistics.places import unit_labels
 

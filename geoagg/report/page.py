@@ -16,9 +16,8 @@ from geoagg.models.interface import predictor_of
 from geoagg.models.joined.results import parts_of
 from geoagg.models.shares.results import ShareResults, sampled_marginal_effects
 from geoagg.models.spatial.results import SpatialResults
-from geoagg.plots.estimates import CLASS_COLOURS
-from geoagg.plots.scales import percent
-from geoagg.report.charts import Agreement, response_chart
+from geoagg.plots.scales import CLASS_COLOURS, percent
+from geoagg.report.charts import Agreement, Chart, response_chart
 from geoagg.report.frame import Frame
 from geoagg.report.panels import Selection, read_panels, rows_of
 from geoagg.report.record import RunRecord
@@ -128,6 +127,10 @@ def _totals(record: RunRecord) -> pd.DataFrame:
     return pd.DataFrame(columns).groupby(keys, sort=False).sum().reset_index()
 
 
+def _svg(chart: Chart) -> bytes:
+    return _environment().get_template("chart.svg").render(chart=chart).encode(errors="replace")
+
+
 def _data_uri(content: bytes, kind: str) -> str:
     return f"data:image/{kind};base64,{b64encode(content).decode()}"
 
@@ -148,5 +151,5 @@ def _environment() -> Environment:
     )
     helpers = counted, listing, number, percent, without_folders
     environment.filters |= {helper.__name__: helper for helper in helpers}
-    environment.filters |= {"data_uri": _data_uri, "digest": _digest}
+    environment.filters |= {"data_uri": _data_uri, "digest": _digest, "svg": _svg}
     return environment

@@ -5,7 +5,7 @@ from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import nnls
+import scipy
 
 from geoagg.errors import InputError, listing, option, warn
 from geoagg.io.tables.measures import subject
@@ -91,7 +91,8 @@ def _parts(total: pd.Series, others: pd.DataFrame) -> list[str]:
     ratios = others.div(total, axis=0).fillna(0).to_numpy()
     used = np.ones(len(ratios), dtype=bool)
     for _ in range(3):
-        weights = nnls(ratios[used], np.ones(used.sum()), maxiter=1000 * ratios.shape[1])[0]
+        most_steps = 1000 * ratios.shape[1]
+        weights = scipy.optimize.nnls(ratios[used], np.ones(used.sum()), maxiter=most_steps)[0]
         errors = np.abs(ratios @ weights - 1)
         used = errors <= np.quantile(errors, _AGREEING, method="higher")
     return list(others.columns[weights > 0.5])

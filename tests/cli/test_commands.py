@@ -130,6 +130,16 @@ def test_closing_the_terminal_leaves_nothing(tmp_path):
     assert set(tmp_path.iterdir()) == before
 
 
+def test_a_plain_run_imports_only_what_it_uses():
+    line = f"downscale {SOURCES} {LAYERS} --out map"
+    done = in_process("-X", "importtime", "-m", "geoagg", *line.split())
+    imported = {line.rsplit("|", 1)[-1].strip() for line in done.stderr.splitlines()}
+    assert "report.html" in done.stdout
+    assert "rasterio" in imported
+    unused = "distributed matplotlib netCDF4 openpyxl pooch pycountry requests zarr"
+    assert not imported & {*unused.split(), "scipy.interpolate", "scipy.optimize", "scipy.stats"}
+
+
 def test_help_imports_nothing_heavy():
     done = in_process("-X", "importtime", "-m", "geoagg", "downscale", "--help")
     imported = {line.rsplit("|", 1)[-1].strip() for line in done.stderr.splitlines()}

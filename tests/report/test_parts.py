@@ -9,6 +9,7 @@ import xarray as xr
 from affine import Affine
 from hypothesis import given
 from hypothesis import strategies as st
+from matplotlib import colormaps
 
 from geoagg.grid.grid import Window
 from geoagg.plots.scales import Scale, percent
@@ -104,9 +105,24 @@ def test_blocks_are_means_of_the_cells_that_have_a_value(tmp_path, monkeypatch, 
     np.testing.assert_allclose(means[0], expected, rtol=1e-6)
 
 
-@pytest.mark.filterwarnings("error:Glyph")
-def test_levels_that_a_chart_cannot_spell_are_numbered():
+def test_levels_that_a_chart_has_no_room_for_are_numbered():
     levels = [f"土壤 ${n}" for n in range(1000)]
     curve = pd.DataFrame({"value": levels, "class": "a", "share": 0.2, "lower": 0.1, "upper": 0.3})
     chart = response_chart("soil", curve)
     assert (chart.key, chart.levels_shown, chart.levels) == (levels[:20], 20, 1000)
+
+
+@pytest.mark.parametrize("colours", ["YlGnBu", "RdPu", "Greens", "Reds", "RdBu_r"])
+def test_the_colours_are_those_of_matplotlib(colours):
+    expected = colormaps[colours](np.linspace(0, 1, 256))[:, :3] * 255
+    np.testing.assert_allclose(Scale(np.arange(2), colours).rgb(256), expected, atol=0.51)
+
+
+def test_a_curve_passes_through_the_ticks_of_its_values():
+    curve = pd.DataFrame({"value": [100.0, 300, 500], "class": "a", "share": [0.1, 0.4, 0.2]})
+    chart = response_chart("rain", curve.assign(lower=np.nan, upper=np.nan)).chart
+    x, y = ({label: at for at, label in axis.marks} for axis in (chart.x, chart.y))
+    line = next(shape.path for shape in chart.shapes if shape.kind == "line")
+    expected = [x["100"], y["10%"], x["300"], y["40%"], x["500"], y["20%"]]
+    assert list(map(float, line.removeprefix("M").split())) == expected
+    assert y["40%"] < y["10%"] < y["0%"] == 0 < x["100"] < x["500"]

@@ -4,7 +4,6 @@ from collections.abc import Hashable
 from contextlib import suppress
 from typing import Any
 
-import netCDF4
 import numpy as np
 import pandas as pd
 import pyproj
@@ -163,6 +162,8 @@ def steps_along(coordinate: xr.DataArray) -> list[Step]:
     if values.dtype.kind == "M":
         values = pd.DatetimeIndex(values).to_numpy(object)
     elif " since " in str(attrs.get("units")):
+        import netCDF4
+
         calendar = attrs.get("calendar", "standard")
         if attrs["units"].startswith("months"):  # of equal length only in this calendar
             calendar = "360_day"

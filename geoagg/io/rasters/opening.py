@@ -11,7 +11,6 @@ from geoagg.io.cell_tables import is_cell_table
 from geoagg.io.rasters.files import RasterFile, find_files
 from geoagg.io.rasters.gdal import open_gdal
 from geoagg.io.rasters.mosaic import mosaic_of, share_ground
-from geoagg.io.rasters.netcdf import NoMapsError, open_variables
 from geoagg.io.rasters.raster import Raster
 from geoagg.io.rasters.series import series_of
 from geoagg.io.rasters.tabular import open_table
@@ -56,6 +55,8 @@ def open_rasters(
 def _open(file: RasterFile, variable: str | None, crs: Any) -> Sequence[Raster]:
     if (kind := file.format()) is None:
         return [open_gdal(file, variable, crs)]
+    from geoagg.io.rasters.netcdf import NoMapsError, open_variables
+
     try:
         if kind == "HDF4":
             raise NoMapsError(

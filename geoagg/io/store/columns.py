@@ -12,9 +12,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import zarr
 from numcodecs import Blosc, VLenUTF8
-from zarr.codecs import BloscCodec
 
 from geoagg.errors import InputError
 
@@ -52,6 +50,9 @@ class Column:
         return np.dtype("<i8") if self.dtype.kind in "mM" else self.dtype.newbyteorder("<")
 
     def create(self, chunks: int) -> None:
+        import zarr
+        from zarr.codecs import BloscCodec
+
         size = self._stored.itemsize
         zarr.create_array(
             self.folder,

@@ -16,7 +16,6 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
-import zarr
 from dask.base import tokenize
 from dask.callbacks import Callback
 from dask.task_spec import DataNode, Task, TaskRef
@@ -33,6 +32,8 @@ _STAGE = "Working through the tiles"
 
 def write_store(ds: xr.Dataset, folder: Path) -> None:
     """Write a store, or finish the one that the same inputs began."""
+    import zarr
+
     ds = ds.unify_chunks() if any(v.chunks for v in ds.variables.values()) else ds
     ds = ds.chunk(member=ds.chunksizes.get("member", 2**20))
     plan, values = _plan(ds)

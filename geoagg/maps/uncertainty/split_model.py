@@ -13,8 +13,9 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy import optimize, special
+from scipy import special
 
 from geoagg.maps.uncertainty.evidence import ClassEvidence
 from geoagg.maps.uncertainty.merged import Splits, validation_splits
@@ -162,4 +163,4 @@ def _posterior_mode(
         return z @ z / 2 - terms.sum() * min(count / max(len(terms), 1), 1)
 
     limits = [(-5, 5)] * len(mean)
-    return mean + deviation * optimize.minimize(cost, np.zeros(len(mean)), bounds=limits).x
+    return mean + deviation * scipy.optimize.minimize(cost, np.zeros(len(mean)), bounds=limits).x

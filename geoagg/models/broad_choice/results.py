@@ -6,9 +6,10 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+import scipy
 import xarray as xr
 from numpy.typing import NDArray
-from scipy import optimize, sparse, special
+from scipy import sparse, special
 
 from geoagg.errors import EstimationError, InputError, check_choice, listing, note
 from geoagg.estimation.chunks import serial_blas
@@ -146,7 +147,7 @@ class BroadChoiceResults(Results):
             )
         ages, worth = np.arange(1, years + 1), np.log(ratio / yearly)
         bound = abs(worth) + np.log(years) + 1
-        force = optimize.brentq(lambda f: special.logsumexp(-f * ages) - worth, -bound, bound)
+        force = scipy.optimize.brentq(lambda f: special.logsumexp(-f * ages) - worth, -bound, bound)
         by_ratio = -np.exp(force) / (ratio * ages @ special.softmax(-force * ages))
         rate = pd.Series([np.expm1(force)], ["discount_rate"])
         return self._delta(rate, by_ratio * slopes[None], alpha)

@@ -4,7 +4,6 @@ import re
 from dataclasses import replace
 
 import pandas as pd
-import pycountry
 
 from geoagg.errors import InputError, option, warn
 from geoagg.estimation.labels import id_key
@@ -152,6 +151,8 @@ def _locate(cells: pd.DataFrame, request: Request, name: str) -> pd.Series:
     columns = _columns(cells)
     titles = [columns[kind] for kind in ("M49", "ISO") if kind in columns]
     if "M49" in columns:
+        import pycountry
+
         codes = _codes(cells[columns["M49"]])
         countries = {c: pycountry.countries.get(numeric=c.zfill(3)) for c in codes.unique()}
         for title, form in {"ISO3": "alpha_3", "ISO2": "alpha_2"}.items():
