@@ -61,16 +61,23 @@ _FRACTIONS = {
     rf"(?<!\d )%|percent(?:age)?|per cent|prozent|porcentaje|pct|pc{_END}": ("percent", 1),
     "shares?|fraction|proportion": ("share", 1),
 }
+_THEN_UNIT = rf"(?=\.? ?(?:{'|'.join(_AREA_UNITS)}))"  # for words that have other meanings too
 _SCALES = {
+    rf"[亿億]{_THEN_UNIT}": 1e8,
     r"crores?|千万": 1e7,
     r"millions?|millones|milhoes|millionen|mio|mln|mill?\.|млн|миллион\w*|juta|trieu|百万"
-    r"|(?:x ?)?1(?:[ ,.']?000){2}|mn(?= ha)": 1e6,
-    r"lakhs?|lacs?|100[ ,.]?000|hundreds? (?:of )?thousands?": 1e5,
-    r"10[ ,.]?000|万|tens? (?:of )?thousands?": 1e4,
+    r"|(?:x ?)?1(?:[ ,.']?000){2}|mn(?= ha)|mil[jiy]o[en]\w*|milhao|백만"
+    rf"|(?:milj|mill){_THEN_UNIT}": 1e6,
+    r"lakhs?|lacs?|100[ ,.]?000|100k|十万|hundreds? (?:of )?thousands?": 1e5,
+    rf"10[ ,.]?000|10k|万|(?:萬|(?<!\w)만){_THEN_UNIT}|tens? (?:of )?thousands?": 1e4,
     r"(?:x ?)?1[ ,.']?000s?|['\u2018\u2019]?000['\u2019]?s?|thous(?:ands?)?|ths|thsd|tsd|tausend"
     r"|tys|тыс\w*|тис|千|milliers?|migliaia|miles de|milhares|ribu|nghin|tusen\w*|พัน(?=ไร่)"
-    r"|(?:k|th\.?|bin|mil|miles|mii|ezer|tis\.|천)(?= ?h[ae]| acres)": 1e3,
-    r"['\u2018\u2019]00|hundreds?|(?<=[(\[])1?00(?= )": 1e2,
+    r"|thsnd|duizend\w*|tusind\w*|tuhat\w*|tuhan\w+|tukst\w*|tis[iu]c\w*|tysi[ae]c\w*|hiljad\w+"
+    r"|хиляд\w+|тисяч\w*|χιλιαδ\w+|millares de"
+    r"|(?:k|th|thou|bin|mil|mila|mille|miles|mii|ezer|tis|ngan|ha[zj]ar|хил|χιλ|हजार|هزار|ألف|천)"
+    + _THEN_UNIT: 1e3,
+    r"['\u2018\u2019]00|hundreds?|(?<=[(\[])1?00(?= )"
+    rf"|(?:(?:x ?|(?<=\bin ))100|百){_THEN_UNIT}": 1e2,
 }
 _MASS = (
     r"(?:metric )?ton(?:ne|elada|nen|nellate)?s?|kgs?|kilogram\w*|quilogramas|hg|quint(?:al\w*|aux)"
@@ -113,13 +120,17 @@ _AMOUNTS = (
 # "Farms of 5 ha or more" and "under 1000 acres" describe a class, and not its figures.
 _SIZE_CLASS = re.compile(
     r"(?:(?:under|over|than|least|to|ab|bis|unter|[<>]=?) ?\d[\d ,.]*"
-    r"|(?<![\w,.'])(?<!\d )[1-9]\d?(?:[.,]\d)? ?)"
+    r"|(?<![\w,.'])(?<!\d )(?:[1-9]\d?(?:[.,]\d)?|[1-9]00[-\u2013]1[ ,.]?000) ?)"
     r"(?:ha|hectares?|acres?|k?m2)\b|\d+ (?:ha|hectares|acres) (?:or|and|und) (?:more|over|mehr)"
 )
 _BARE_SCALE = re.compile(rf"(?:^|[(\[]|\b(?:in|en|em) )(?:{'|'.join(_SCALES)})(?:$|[)\]])")
 _LINKS = r"in|en|em|of|de|da|do|under|the"
+_NO_SCALES = f"{_AREA_NOUNS}|{_AREA_KINDS}|{_LINKS}|units?|total|net|gross"
 _BEFORE_UNIT = rf"[(\[](?:[^()]*[,;:] ?)?([^(),;:]*?) ?(?<![a-z])(?:{'|'.join(_AREA_UNITS)})"
 _BEFORE_HECTARES = r"(?:,|\b(?:in|en|em)) ([^\W\d]+)\.? (?:ha|he[ck]ta\w+)$"
+_JOINED_SCALE = re.compile(
+    rf"(?i)(?:(?<=00)|(?<=00s)|(?<=[百千万萬亿億천만]))(?=[a-zа-я]){_THEN_UNIT}"
+)
 _POWER_OF_TEN = re.compile(r"(?<![\d.])(?:10\^|1[eE]\+?0?|10(?=[²³⁴⁵⁶]))([2-6²³⁴⁵⁶])(?!\d)")
 
 
@@ -135,7 +146,7 @@ def _words(text: str) -> str:
     text = re.sub("(?i)_(m?t|bu)$", r" (\1)", text)
     text = re.sub("(?<![A-Za-z])Mg(?![a-z])", "t", text)  # where MG is Minas Gerais
     text = _POWER_OF_TEN.sub(lambda found: str(10 ** unicodedata.digit(found[1])), text)
-    return plain_words(re.sub("(?i)^(mil)_", r"\1,", text))
+    return plain_words(re.sub("(?i)^(mil)_", r"\1,", _JOINED_SCALE.sub(" ", text)))
 
 
 def _found(table: dict, words: str) -> list:
@@ -170,8 +181,13 @@ def stated(text: str) -> Statement:
 def _has_unknown_scale(words: str) -> bool:
     """In ``(duizend ha)``, a word that we do not know may well mean thousands."""
     found = re.search(_BEFORE_UNIT, words) or re.search(_BEFORE_HECTARES, words)
-    known = _pattern(f"{_AREA_NOUNS}|{_AREA_KINDS}|{_LINKS}|units?|total|net|gross")
-    return bool(found and re.search(r"[^\W\d]", known.sub("", found[1])))
+    return bool(found and re.search(r"[^\W\d]", _pattern(_NO_SCALES).sub("", found[1])))
+
+
+def word_before_unit(text: str) -> str:
+    """A word that we do not know, straight before the unit: part of a name, or else a scale."""
+    found = re.search(rf"(?<!\w)([^\W\d]+|1?00)(?![a-zа-я]){_THEN_UNIT}", _words(text))
+    return found[1] if found and not _pattern(_NO_SCALES).fullmatch(found[1]) else ""
 
 
 @lru_cache(maxsize=4096)

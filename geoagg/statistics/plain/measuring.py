@@ -8,7 +8,7 @@ import pandas as pd
 
 from geoagg.errors import InputError, listing, note, warn
 from geoagg.io.tables.cells import as_text
-from geoagg.io.tables.measures import Statement, stated
+from geoagg.io.tables.measures import Statement, stated, subject, word_before_unit
 from geoagg.settings.measures import MEASURES, Measure
 from geoagg.statistics.plain.table import Table
 from geoagg.statistics.records import Request, choices
@@ -141,7 +141,24 @@ def in_one_measure(
     if request.values is None:
         text = distinct[kinds[agrees.argmax()]].text
         note(f"Read {table.sheet.name} in {measure.name}, since it says {text!r}.")
+        _question_scale(rows[used], table)
     return rows.assign(factor=factors[kinds])[used], measure
+
+
+def _question_scale(rows: pd.DataFrame, table: Table) -> None:
+    """A word before the unit may be a scale, if it is not what tells one class from another."""
+    said = rows["stated"].unique()
+    words = {"" if one.has_scale else word_before_unit(one.text) for one in said}
+    if len(words) > 1 or not (word := words.pop()):
+        return
+    text = said[0].text
+    # The one word of a header such as "cropland_ha" is its name, as is the last of "sugar_beet_ha".
+    is_name = subject(text) == word or rows["class"].nunique() == 1
+    if not (is_name and (rows["header"].eq(text) | rows["label"].eq(text)).any()):
+        warn(
+            f"{table.sheet.name} says {text!r}, and {word!r} was not taken for a scale. If it "
+            "means thousands or the like, write 1000 for it. If not, set --values."
+        )
 
 
 def _agrees(statement: Statement, measure: Measure) -> bool:

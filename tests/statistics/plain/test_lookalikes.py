@@ -1,6 +1,7 @@
 """Numbers that pass for areas, and areas that pass for something else."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from geoagg import GeoaggWarning, InputError, read_statistics
@@ -75,10 +76,46 @@ def test_a_scale_is_read_whole(tmp_path, words, size):
     assert hectares(path, UNITS, classes="corn") == {"corn": {"a": 2 * size}}
 
 
-@pytest.mark.parametrize("header", ["Tarwe in duizend ha", "Vehnä, tuhatta ha"])
+@pytest.mark.parametrize("header", ["Ngano in elfu ha", "Palay, libong ha"])
 def test_an_unknown_word_before_hectares_may_be_a_scale(tmp_path, header):
     with pytest.raises(InputError, match="Say what the figures"):
         hectares(write(tmp_path, f'id,"{header}"\na,2\n'), UNITS)
+
+
+@pytest.mark.parametrize(
+    ("header", "size"),
+    [
+        *(("corn (1000ha)", 1e3), ("corn_000ha", 1e3), ("corn 千ha", 1e3), ("corn 万ha", 1e4)),
+        *(("corn_duizend_ha", 1e3), ("corn tūkst. ha", 1e3), ("corn bin dekar", 100)),
+        *(("corn mil km2", 1e5), ("corn in 100 ha", 100), ("corn 10k ha", 1e4)),
+        *(("corn milj. ha", 1e6), ("corn_00_ha", 1), ("corn2000ha", 1), ("sweet_corn_ha", 1)),
+    ],
+)
+def test_a_scale_needs_no_brackets_and_no_space(header, size):
+    assert hectares(pd.DataFrame({"id": ["a"], header: [2]}), UNITS) == {header: {"a": 2 * size}}
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "id,ngano_elfu_ha,mahindi_elfu_ha\na,2,3\n",
+        "id,crop,unit,value\na,ngano,elfu acres,2\n",
+        "Eneo elfu km2\nid,ngano\na,2\n",
+    ],
+)
+def test_a_word_before_the_unit_that_names_no_class_is_questioned(tmp_path, text):
+    with pytest.raises(GeoaggWarning, match="'elfu' was not taken for a scale"):
+        hectares(write(tmp_path, text), UNITS)
+
+
+def test_the_name_of_a_column_of_areas_is_no_scale(tmp_path):
+    path = write(tmp_path, "id,crop,cropland_ha\na,corn,2\na,soy,3\n")
+    assert hectares(path, UNITS) == {"corn": {"a": 2}, "soy": {"a": 3}}
+
+
+def test_a_range_of_sizes_is_no_scale():
+    table = pd.DataFrame({"id": ["a"], "500-1000ha": [2]})
+    assert hectares(table, UNITS, values="ha") == {"500-1000ha": {"a": 2}}
 
 
 @pytest.mark.parametrize(

@@ -127,10 +127,10 @@ def test_the_area_is_found_among_other_figures(tmp_path, text):
 
 
 def test_an_unknown_word_before_a_unit_may_be_a_scale():
-    table = pd.DataFrame({"name": ["North"], "tarwe (duizend ha)": [2]})
+    table = pd.DataFrame({"name": ["North"], "ngano (elfu ha)": [2]})
     with pytest.raises(InputError, match="Say what the figures"):
         hectares(table, NORTH_SOUTH)
-    assert hectares(table, NORTH_SOUTH, values="kha") == {"tarwe (duizend ha)": {"North": 2000}}
+    assert hectares(table, NORTH_SOUTH, values="kha") == {"ngano (elfu ha)": {"North": 2000}}
 
 
 @pytest.mark.parametrize(
