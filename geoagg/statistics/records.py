@@ -1,10 +1,11 @@
 """A statistics table in one layout, whichever it came in: a row a figure."""
 
+import math
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import compress
+from itertools import compress, product
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from geoagg.settings.measures import Measure
 PUBLISHED, SET_TO_ZERO = "published", "set to zero"
 CENSUS, SURVEY = "CENSUS", "SURVEY"
 NO_YEAR = 0
+_TOO_RARE = 1e-3  # the chance below which a figure of nothing but nines is questioned
 OPTIONAL_COLUMNS = {"year": NO_YEAR, "pooled": False} | dict.fromkeys(
     ("parent", "district", "program", "season"), ""
 )
@@ -195,12 +197,33 @@ def read_figures(
             "as zero, as statistical offices mean it. "
             + gap.format(",".join([*sheet.nodata, *as_text(column)[dashes].unique()]))
         )
+    if nines := _gap_codes(numbers.values):
+        coded = np.isin(numbers.values, list(map(float, nines)))
+        warn(
+            f"{first_cell(column, coded, sheet.name)}, read as a figure in "
+            f"{counted(coded.sum(), 'cell')}, though it looks like a code. "
+            + gap.format(",".join([*sheet.nodata, *nines]))
+        )
     values[dashes | (numbers.symbols == TRACE)] = 0
     sources = np.where(dashes | (numbers.symbols == ""), PUBLISHED, numbers.symbols)
     if blank == "zero":
         empty = as_text(column).eq("").to_numpy()
         values, sources = np.where(empty, 0, values), np.where(empty, SET_TO_ZERO, sources)
     return pd.DataFrame({"value": values, "source": sources}, index=column.index)
+
+
+def _gap_codes(values: np.ndarray) -> list[str]:
+    """Figures such as 99999 or 999.9 that occur more often than those of their size explain."""
+    codes = []
+    for digits, decimals in product(range(3, 13), range(3)):
+        code = "9" * digits + ("." + "9" * decimals) * (decimals > 0)
+        if count := np.count_nonzero(values == (size := float(code))):
+            near = np.count_nonzero((values > size / 2) & (values < 2 * size)) - count
+            expected = (near + 1) / (1.5 * 10 ** (digits + decimals))
+            # This bounds a Poisson count's tail.
+            if count * math.log(expected) - math.lgamma(count + 1) < math.log(_TOO_RARE):
+                codes.append(code)
+    return codes
 
 
 def rounding_step(values: np.ndarray) -> float:

@@ -9,6 +9,7 @@ import pytest
 
 from geoagg import GeoaggWarning, InputError, read_statistics
 from geoagg.io.tables import read_table
+from tests.statistics.advice import advised, hectares
 
 
 @pytest.mark.parametrize("minus", ["-", "\u2212", "\u2013", "\uff0d"])
@@ -23,6 +24,34 @@ def test_an_accountants_negative_never_passes_unnoticed(cell):
         read_table(table)
     with pytest.raises(InputError, match="soy"):
         read_statistics(table, table[["id"]], id="id", values="ha")
+
+
+@pytest.mark.parametrize(
+    ("figures", "code", "times"),
+    [
+        ([120, 4500, 800], "99999", 1),
+        ([120, 4500, 2_000_000], "999999", 1),  # below a total
+        ([12.5, 45.1], "9999.9", 1),
+        (range(500, 2000, 50), "999", 3),
+    ],
+)
+def test_a_figure_of_nothing_but_nines_is_questioned(figures, code, times):
+    table = pd.DataFrame({"corn_ha": [*map(str, figures), *[code] * times]})
+    table["id"] = [f"unit {row}" for row in table.index]
+    with pytest.raises(GeoaggWarning, match=f"'{code}' under 'corn_ha'.* in {times} cell") as said:
+        hectares(table, table[["id"]])
+    found = hectares(table, table[["id"]], **advised(str(said.value)))
+    assert list(found["corn_ha"].values()) == list(figures)
+    with pytest.warns(GeoaggWarning):  # a real one is still used
+        statistics = read_statistics(table, table[["id"]], id="id")
+    shares = statistics.to_shares(pd.Series(1e11, statistics.units)).table
+    assert shares["corn_ha"].iloc[-1] * 1e7 == pytest.approx(float(code))
+
+
+@pytest.mark.parametrize("figures", [[999, 640, 1500], [9999, *range(5000, 20_000, 500)]])
+def test_nines_among_their_like_are_figures(figures):
+    table = pd.DataFrame({"id": [f"unit {n}" for n in figures], "corn_ha": figures})
+    assert list(hectares(table, table[["id"]])["corn_ha"].values()) == figures
 
 
 def zipped(data):
