@@ -1,5 +1,6 @@
 """Notes and warnings about a table's gaps, and about its rows that match no polygon."""
 
+import difflib
 from collections import defaultdict
 from collections.abc import Sequence
 from itertools import compress
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from geoagg.errors import InputError, counted, listing, note, warn
+from geoagg.io.tables.cells import plain_words
 from geoagg.io.tables.numbers import BLANK, TRACE, WITHHELD
 from geoagg.statistics import roles
 from geoagg.statistics.places import Hierarchy
@@ -34,7 +36,8 @@ def check_unplaced(records: Records, places: Hierarchy, year: YearOfFigures, mos
     """
     rows = records.rows[~records.rows["pooled"]]
     sizes = rows["value"] if records.measure.is_area else rows["value"].notna()
-    sizes = sizes.groupby(rows["node"].to_numpy()).sum()
+    by_class = sizes.groupby([rows["node"], rows["class"]]).sum().unstack(fill_value=0)
+    sizes = by_class.sum(axis=1)
     found = sizes[sizes.index < len(places.ids)]
     is_total = (roles.is_called(roles.TOTAL, places.labels[node]) for node in sizes.index)
     aside = {*found.index, *places.elsewhere, *places.children, *compress(sizes.index, is_total)}
@@ -42,12 +45,12 @@ def check_unplaced(records: Records, places: Hierarchy, year: YearOfFigures, mos
     empty = ((year.values > 0) | np.isin(year.sources, (WITHHELD, TRACE))).sum(axis=1) == 0
     for pool in (*year.remainders, *year.unused):
         empty[list(pool.units)] &= pool.source == PARENT_TOTAL
-    # The rows of a whole level of larger places, such as the states, repeat the units' sum.
-    are_levels = (
-        len(lost) < len(found) and np.isclose(lost.sum(), found.sum() * np.r_[1:4], 0.01).any()
-    )
     at_stake = lost.sum() * min(1, empty.sum() / max(len(lost), 1))
-    if at_stake > most * (at_stake + found.sum()) and not are_levels:
+    limit = found.sum() * most / (1 - most)
+    if at_stake > limit and _repeat_the_units(by_class.loc[lost.index], by_class.loc[found.index]):
+        # One large place can equal the rest by chance.
+        at_stake = lost[_are_misspelt(lost.index, places, empty)].sum()
+    if at_stake > limit:
         names = listing(places.labels[node] for node in lost.sort_values(ascending=False).index)
         raise InputError(
             f"No polygon matches {lost.sum() / (lost.sum() + found.sum()):.0%} of {records.name}"
@@ -55,6 +58,30 @@ def check_unplaced(records: Records, places: Hierarchy, year: YearOfFigures, mos
             f"zeros: {listing(_labels(places, empty))}. Correct the ids, or use boundaries of the "
             "table's year. If those rows do not belong on the map, go on, as in --unmatched skip."
         )
+
+
+def _repeat_the_units(lost: pd.DataFrame, found: pd.DataFrame) -> bool:
+    """Whether the rows add up, class by class, as whole levels of larger places would."""
+    totals, sums = lost.sum(), found.sum()
+    return len(lost) < len(found) and any(
+        np.isclose(totals.sum(), levels * sums.sum(), 0.01)
+        and (levels * sums - totals).clip(0).sum() < 0.05 * totals.sum()
+        for levels in (1, 2, 3)
+    )
+
+
+def _are_misspelt(nodes: pd.Index, places: Hierarchy, empty: np.ndarray) -> list[bool]:
+    """Whether each id is nearly the id or the name of one of the `empty` polygons."""
+    pairs = zip(map(str, places.ids[empty]), _labels(places, empty), strict=True)
+    known = [plain_words(t) for id, label in pairs for t in (id, label.removeprefix(id)[2:-1])]
+
+    def is_slip(id: str) -> bool:
+        near = difflib.get_close_matches(id, known, cutoff=0.75)
+        # 19, 19000 and 19999 are all usual for the total of 19169.
+        is_above = id[-1:].isdigit() and any(code.startswith(id.rstrip("09")) for code in near)
+        return bool(near) and not is_above
+
+    return [is_slip(plain_words(places.labels[node])) for node in nodes]
 
 
 def report_unplaced(records: Records, places: Hierarchy, year: YearOfFigures) -> None:

@@ -94,6 +94,32 @@ def test_rows_beyond_the_map_and_totals_do_not_stop_a_run(table):
         assert "a" in read_statistics(frame(table), frame("id a b c"), id="id").units
 
 
+@pytest.mark.parametrize(
+    ("table", "units"),
+    [
+        ("id,corn_ha Tama,500 Union,600 Stroy,1100", "id Tama Union Story"),
+        ("id,corn_ha Tama,500 Union,600 Stroy,2210", "id,name 1,Tama 2,Union 3,Story"),
+        ("id,corn_ha 19171,500 19175,600 19196,1095", "id 19171 19175 19169"),
+        ("id,corn_ha,soy_ha a,400,100 b,500,100 renamed,600,500", "id a b c"),
+    ],
+)
+def test_a_place_that_equals_the_rest_by_chance_is_no_total(table, units):
+    with pytest.raises(InputError, match=r"No polygon matches (50|67)%"):
+        hectares(frame(table), frame(units))
+
+
+@pytest.mark.parametrize(
+    ("table", "units"),
+    [
+        ("id,corn_ha,soy_ha Tama,400,100 Union,500,100 Iowa,905,203", "id Tama Union Story"),
+        ("id,corn_ha 1101,500 1102,600 1100,1105", "id 1101 1102 1103"),
+    ],
+)
+def test_a_total_may_hold_a_little_of_places_without_a_row(table, units):
+    with pytest.warns(GeoaggWarning, match="No polygon matches 1 id"):
+        assert len(read_statistics(frame(table), frame(units), id="id").units) == 2
+
+
 def test_serial_numbers_that_match_by_chance_are_refused():
     names = ["Ash", "Birch", "Cedar", "Elm", "Fir", "Oak"]
     units = pd.DataFrame({"code": range(1, 7), "name": names})
