@@ -54,7 +54,7 @@ def run_predict(job: PredictJob, to: Destination) -> dict[str, Any]:
         fit = _with_rules(fit, job)
         ds = _overlay(_with_categories(job, predictor.design), getattr(fit, "classes", ()))
         check_room(fit, ds)
-        ds = ds.drop_vars(set(layer_names(ds)) - set(predictor.design.variables))
+        ds = ds.drop_vars(set(layer_names(ds)) - set(predictor.variables))
         facts, ds, folder = describe_members(ds), cache_members(ds), runner.folder
         if job.units is not None:
             warn_of_losses(area_report(ds))
@@ -65,6 +65,8 @@ def run_predict(job: PredictJob, to: Destination) -> dict[str, Any]:
         if predictor.classes:
             ds = _as_in_fit(ds, predictor, job.year, is_dated)
             facts["outside_range"] = _write_flags(fit.outside_range(ds), folder)
+        else:
+            ds = _without_classes(ds, predictor, job)
         if predictor.unit_effects is not None:
             _tell_of_unit_effects(predictor, ds, job)
         output = folder / f"{predictor.output}.tif"
@@ -146,6 +148,19 @@ def _as_in_fit(
             else "The model does not tell years apart. Leave out --year."
         )
     return ds if year is None else stack_years(ds, [year])
+
+
+def _without_classes(ds: xr.Dataset, predictor: Predictor, job: PredictJob) -> xr.Dataset:
+    """A model of one probability has no class for a prior, and reads the year as any variable."""
+    if job.prior or job.exclude:
+        raise InputError(
+            "The model has no classes. Leave out --prior and --exclude, or use --mask."
+        )
+    if "year" not in predictor.variables or "year" in ds:
+        return ds
+    if job.year is None:
+        raise InputError("The model tells years apart. Choose one with --year.")
+    return ds.assign(year=job.year)
 
 
 def _tell_of_unit_effects(predictor: Predictor, ds: xr.Dataset, job: PredictJob) -> None:

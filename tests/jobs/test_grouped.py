@@ -91,6 +91,34 @@ def test_the_saved_model_predicts_the_same_map(slope):
         assert_allclose(b.read(), a.read(), rtol=1e-6)
 
 
+def test_the_saved_model_predicts_with_its_offset(slope):
+    known = np.linspace(0, 1, 3600, dtype="float32").reshape(60, 60)
+    with rasterio.open("known.tif", "w", "GTiff", 60, 60, 1, 5070, TRANSFORM, "float32") as raster:
+        raster.write(known, 1)
+    b = estimates(run(*USUAL, "--count=adopters", "--raster=known.tif", "--offset=known"))
+    again = "predict", "--model=run/model.json", "--raster=slope.tif", "--raster=known.tif"
+    command(*again, "--out=again")
+    with rasterio.open("again/probability.tif") as raster:
+        assert_allclose(raster.read(1), expit(b["Intercept"] + b["slope"] * slope + known), 1e-5)
+    with pytest.raises(geoagg.InputError, match="has no classes"):
+        command(*again, "--exclude=adopters=known.tif", "--out=excluded")
+
+
+def test_the_saved_model_predicts_for_one_years_regime(slope):
+    frame, counts = simulate_adoption(300)
+    ds = geoagg.from_frame(frame.rename(columns={"lost return": "cost"}), ["county", "year"])
+    fit = geoagg.GroupedLogit("slope", ds, counts, cost="cost", regime="year").fit()
+    geoagg.save_model(fit, "model.json")
+    again = "predict", "--model=model.json", "--raster=slope.tif", "--raster=cost=slope.tif"
+    with pytest.raises(geoagg.InputError, match="Choose one with --year"):
+        command(*again, "--out=again")
+    command(*again, f"--year={(year := frame['year'].max())}", "--out=again")
+    b = fit.params
+    expected = expit((b["Intercept"] + (b["slope"] - 1) * slope) / b[f"sigma[{year}]"])
+    with rasterio.open("again/probability.tif") as raster:
+        assert_allclose(raster.read(1), expected, 1e-5)
+
+
 def test_every_input_takes_options_and_only_its_name_is_kept(slope, tmp_path):
     usual = run(*USUAL, "--count", "adopters")
     pd.read_csv("points.csv").to_csv("points.csv", sep=";", decimal=",", index=False)
