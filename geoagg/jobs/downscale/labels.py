@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from itertools import product
 from typing import Self
 
+import geopandas as gpd
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
@@ -53,14 +54,9 @@ class LabelledCells:
                 "it was shown. Split the points in two."
             )
         points, grid = read_labels(job.labels, job.label, list(statistics.classes)), Grid.of(ds)
-        cells, places = np.full(len(points), -1), read_points(points, "class", None, None)[1]
-        assert places is not None
-        on_grid, rows, columns = cells_of(grid, places, "the map's grid")
+        cells, (on_grid, rows, columns) = np.full(len(points), -1), _cells_of(points, grid)
         cells[on_grid] = rows * grid.shape[1] + columns
-        area = None
-        if ds["area"].attrs.get("masked"):
-            area = np.full(len(cells), np.nan)
-            area[on_grid] = hectares_of_cells(grid, cells[on_grid]) * M2_PER_HECTARE
+        area = cell_area_at(points, grid) if ds["area"].attrs.get("masked") else None
         kept = np.ones(len(cells), bool)
         if _are_clustered(where := np.c_[rows, columns]):
             kept[on_grid] = _apart(where)
@@ -91,6 +87,19 @@ class LabelledCells:
         else:
             note("The labelled points tell nothing of points left out, so the map ignores them.")
         return fit
+
+
+def cell_area_at(points: gpd.GeoDataFrame, grid: Grid) -> NDArray:
+    """The m² of the whole cell under each point, or NaN off the grid."""
+    area, (on_grid, rows, columns) = np.full(len(points), np.nan), _cells_of(points, grid)
+    area[on_grid] = hectares_of_cells(grid, rows * grid.shape[1] + columns) * M2_PER_HECTARE
+    return area
+
+
+def _cells_of(points: gpd.GeoDataFrame, grid: Grid) -> tuple[NDArray, ...]:
+    places = read_points(points, "class", None, None)[1]
+    assert places is not None
+    return cells_of(grid, places, "the map's grid")
 
 
 def _are_clustered(where: NDArray) -> bool:

@@ -21,6 +21,7 @@ from geoagg.estimation.blocks import can_keep
 from geoagg.grid.grid import Grid
 from geoagg.grid.gridding import to_raster
 from geoagg.io.store.members import cache_members
+from geoagg.jobs.downscale.labels import cell_area_at
 from geoagg.jobs.downscale.prepare import Inputs
 from geoagg.jobs.inputs import as_layer, as_units, layer_arguments, local_source
 from geoagg.jobs.labels import read_labels
@@ -116,19 +117,46 @@ def _points(inputs: Inputs, source: Input, label: str) -> Scorer:
     classes = list(inputs.statistics.classes)
     points = read_labels(source, label, classes)
     truth = pd.DataFrame({name: points["class"] == name for name in classes}, dtype=float)
+    scale = None  # settled on the first map, the uniform one, so that all are scored alike
 
-    def score(shares: xr.DataArray) -> pd.DataFrame:
-        layers = _as_layers(shares, classes)
+    def at_points(layers: dict[str, Layer]) -> pd.DataFrame:
         with recording(silent=True):
             ds = overlay_points(points, None, "class", layers)
-        mapped = ds[list(layers)].to_dataframe()[list(layers)]
+        return ds[list(layers)].to_dataframe()[list(layers)]
+
+    def part_in_mask(shares: xr.DataArray) -> pd.Series:
+        area = at_points({"land": Layer(to_raster(shares, area=True), nodata=np.nan)})["land"]
+        return (area / cell_area_at(points, Grid.of(shares))[area.index]).clip(upper=1)
+
+    def score(shares: xr.DataArray) -> pd.DataFrame:
+        nonlocal scale
+        mapped = at_points(_as_layers(shares, classes))
         if (off := mapped.isna().any(axis=1)).all():
             raise InputError("No reference point lies on the map. Check their coordinates and CRS.")
         if off.any():
             note(f"Validation leaves out {counted(off.sum(), 'point')} off the map.")
-        return score_rows(mapped, truth.loc[mapped.index])
+        labels = truth.loc[mapped.index]
+        if scale is None:
+            is_masked = inputs.ds["area"].attrs.get("masked")
+            scale = _scale_of_survey(mapped, labels, part_in_mask(shares)) if is_masked else 1.0
+        return score_rows(mapped.mul(scale, axis=0), labels)
 
     return score
+
+
+def _scale_of_survey(
+    mapped: pd.DataFrame, labels: pd.DataFrame, inside: pd.Series
+) -> pd.Series | float:
+    """1 if the points keep to the mask's land, else the part of their cells that is `inside` it."""
+    of_land, of_cells = (
+        np.nansum((mapped.mul(scale, axis=0).to_numpy() - labels.to_numpy()) ** 2)
+        for scale in (1.0, inside)
+    )
+    if of_cells < of_land:
+        note("The reference points fit shares of whole cells best, and are scored against those.")
+        return inside
+    note("The reference points fit shares of the mask's land best, and are scored against those.")
+    return 1.0
 
 
 def _as_layers(shares: xr.DataArray, classes: Sequence[str]) -> dict[str, Layer]:

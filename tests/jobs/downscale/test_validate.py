@@ -68,6 +68,24 @@ def test_labelled_points_give_brier_scores(files, tmp_path):
     assert scores["skill"]["linear", "corn"] > 0.03
 
 
+@pytest.mark.parametrize("keeps_to_mask", [True, False])
+def test_points_under_a_mask_are_scored_on_the_land_that_they_sample(files, keeps_to_mask):
+    random = np.random.default_rng(2)
+    mask = random.uniform(0.1, 1, (48, 48)).astype(np.float32)
+    row, column = random.integers(0, 48, (2, 1000))
+    part = 1 if keeps_to_mask else mask[row, column]
+    label = (random.random(1000) > (part * LAND.truth[:, row, column]).cumsum(0)).sum(0)
+    places = gpd.points_from_xy(1000 * column + 500, 2e6 - 1000 * row - 500, crs=CRS)
+    points = gpd.GeoDataFrame({"crop": np.array([*CLASSES, "forest"])[label]}, geometry=places)
+    amounts = blocks(LAND.truth * mask, 12)
+    table = pd.DataFrame(100 * amounts.reshape(2, -1).T, LAND.units["GEOID"], CLASSES)
+    settings = files | {"table": table, "values": "ha", "mask": raster(mask)}
+    scores = geoagg.validate(**settings, reference_points=points, reference_label="crop")
+    uniform = (amounts / blocks(mask, 12))[:, row // 12, column // 12]
+    brier = np.mean((part * uniform - (label == np.c_[[0, 1]])) ** 2, axis=1)
+    assert_allclose(scores["rmse"]["uniform"][CLASSES] ** 2, brier, rtol=1e-3)
+
+
 def test_labels_that_name_no_class_are_refused(files):
     points = gpd.GeoDataFrame(
         {"crop": [1, 5]}, geometry=gpd.points_from_xy([1, 2], [1, 2]), crs=CRS
