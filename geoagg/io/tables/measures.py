@@ -128,9 +128,8 @@ _LINKS = r"in|en|em|of|de|da|do|under|the"
 _NO_SCALES = f"{_AREA_NOUNS}|{_AREA_KINDS}|{_LINKS}|units?|total|net|gross"
 _BEFORE_UNIT = rf"[(\[](?:[^()]*[,;:] ?)?([^(),;:]*?) ?(?<![a-z])(?:{'|'.join(_AREA_UNITS)})"
 _BEFORE_HECTARES = r"(?:,|\b(?:in|en|em)) ([^\W\d]+)\.? (?:ha|he[ck]ta\w+)$"
-_JOINED_SCALE = re.compile(
-    rf"(?i)(?:(?<=00)|(?<=00s)|(?<=[百千万萬亿億천만]))(?=[a-zа-я]){_THEN_UNIT}"
-)
+# Between the scale and the unit of "1000ha", or of "千ha" in a script that has no spaces.
+_JOINED_SCALE = re.compile(rf"(?:(?<=00)|(?<=00s)|(?<=[\u1100-\u9fff]))(?=[a-zа-я]){_THEN_UNIT}")
 _POWER_OF_TEN = re.compile(r"(?<![\d.])(?:10\^|1[eE]\+?0?|10(?=[²³⁴⁵⁶]))([2-6²³⁴⁵⁶])(?!\d)")
 
 
@@ -146,7 +145,7 @@ def _words(text: str) -> str:
     text = re.sub("(?i)_(m?t|bu)$", r" (\1)", text)
     text = re.sub("(?<![A-Za-z])Mg(?![a-z])", "t", text)  # where MG is Minas Gerais
     text = _POWER_OF_TEN.sub(lambda found: str(10 ** unicodedata.digit(found[1])), text)
-    return plain_words(re.sub("(?i)^(mil)_", r"\1,", _JOINED_SCALE.sub(" ", text)))
+    return _JOINED_SCALE.sub(" ", plain_words(re.sub("(?i)^(mil)_", r"\1,", text)))
 
 
 def _found(table: dict, words: str) -> list:

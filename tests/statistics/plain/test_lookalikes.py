@@ -86,6 +86,7 @@ def test_an_unknown_word_before_hectares_may_be_a_scale(tmp_path, header):
     ("header", "size"),
     [
         *(("corn (1000ha)", 1e3), ("corn_000ha", 1e3), ("corn 千ha", 1e3), ("corn 万ha", 1e4)),
+        *(("corn\uff081000ha\uff09", 1e3), ("1000ha (corn)", 1e3), ("corn 천ha", 1e3)),
         *(("corn_duizend_ha", 1e3), ("corn tūkst. ha", 1e3), ("corn bin dekar", 100)),
         *(("corn mil km2", 1e5), ("corn in 100 ha", 100), ("corn 10k ha", 1e4)),
         *(("corn milj. ha", 1e6), ("corn_00_ha", 1), ("corn2000ha", 1), ("sweet_corn_ha", 1)),
