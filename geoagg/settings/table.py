@@ -67,7 +67,9 @@ class OptionalUnits(Settings):
 
 class UnitSettings(Settings):
     units: Input = setting(
-        kinds.POLYGONS, "The units: polygons, a raster of ids or a table of cells.", required=True
+        kinds.POLYGONS,
+        "The places that have figures: polygons, a raster of ids or a table of cells.",
+        required=True,
     )
     id: str = setting(kinds.KEY, _KEY, required=True)
 
@@ -83,10 +85,10 @@ class RasterSettings(Settings):
 
 class LayerSettings(RasterSettings):
     fill_gaps: bool | int = setting(
-        kinds.FLAG_OR_CELLS, "Fill a missing value from a cell up to 10 away.", False
+        kinds.FLAG_OR_CELLS, "Fill a missing value from up to 10 cells away.", False
     )
     prior: Mapping[str, Input] = setting(
-        by_name(RASTER), "A raster that the class's odds follow.", {}, metavar="CLASS=FILE"
+        by_name(RASTER), "A raster of suitability for the class.", {}, metavar="CLASS=FILE"
     )
     exclude: Mapping[str, Input] = setting(
         by_name(RASTER), "A raster that is 1 where the class cannot be.", {}, metavar="CLASS=FILE"
@@ -116,7 +118,7 @@ class ReadingSettings(Settings, panel="The table"):
         "What the figures measure, if the table does not say.",
     )
     classes: Sequence[str] | None = setting(
-        kinds.NAMES, "The classes; NAME=A+B adds two up. Default: all."
+        kinds.NAMES, "The crops or land uses to map; NAME=A+B adds two up. Default: all."
     )
     table_id: str | None = setting(kinds.KEY, "The table's id columns, if their names differ.")
     year: Sequence[int] = setting(kinds.YEARS, "A year, or several: 2012,2017 or 2012-2015.", ())
@@ -125,15 +127,15 @@ class ReadingSettings(Settings, panel="The table"):
         by_name(kinds.CELLS), "Keep only these rows.", metavar="COLUMN=VALUE"
     )
     columns: Mapping[str, str] | None = setting(
-        by_name(kinds.NAME), "The table's class, value, year or season.", metavar="ROLE=COLUMN"
+        by_name(kinds.NAME), "Its class, value, year or season column.", metavar="ROLE=COLUMN"
     )
     parent: Sequence[str] | None = setting(
-        repeated(COLUMN), "The polygons' column of larger places."
+        repeated(COLUMN), "The polygons' column of larger places whose totals the table has."
     )
     combined: Mapping[str, Sequence[str]] | None = setting(
         by_name(kinds.NAMES), "Classes that are reported together.", metavar="COLUMN=A,B"
     )
-    pooled: str = setting(choice("use", "skip"), "Figures for several units.", "use")
+    pooled: str = setting(choice("use", "skip"), "Figures that cover several units.", "use")
     unreported: str = setting(
         choice("skip", "predict", "zero"), "Units of which the table says nothing.", "skip"
     )
@@ -201,11 +203,12 @@ class LabelSettings(Settings, panel="Labelled points"):
 class ModelSettings(Settings, panel="The model"):
     model: str | None = setting(
         choice("blend", "spatial", "linear"),
-        "linear is the published fractional logit. Default: blend, or spatial with a formula.",
+        "linear is the fractional logit, for testing effects. Default: blend, the most accurate; "
+        "or spatial with a formula.",
     )
     formula: str | None = setting(TEXT, _FORMULA)
     calibrate: str = setting(choice(*CALIBRATIONS), "How the map is made to add up.", "smooth")
-    seed: int = setting(kinds.COUNT, "Picks the sample that the spatial model is fitted on.", 0)
+    seed: int = setting(kinds.COUNT, "Picks the sample of cells that the model is fitted on.", 0)
 
     @property
     def chosen_model(self) -> str:
@@ -217,10 +220,10 @@ class MemorySettings(Settings, panel="Large runs"):
         kinds.FILE, "Made by 'geoagg overlay', in place of the rasters.", metavar="STORE"
     )
     memory: int | str | None = setting(
-        kinds.SIZE, "Members beyond this go to disk. Default: 512MiB."
+        kinds.SIZE, "Cells' values beyond this size go to disk. Default: 512MiB."
     )
     scratch: Input | None = setting(
-        kinds.PATH, "Where they go. Default: the temporary folder.", metavar="DIR"
+        kinds.PATH, "Where on disk they go. Default: the temporary folder.", metavar="DIR"
     )
 
 
@@ -228,11 +231,11 @@ class ReferenceSettings(Settings, panel="Validation"):
     reference: Sequence[Input] | None = setting(
         kinds.RASTERS, "True shares, to score the map against.", metavar="[CLASS=]FILE"
     )
-    reference_units: Input | None = setting(kinds.POLYGONS, "Or finer polygons,")
-    reference_id: str | None = setting(COLUMN, "their id column,")
-    reference_table: Input | None = setting(TABLE, "and their own statistics.")
-    reference_points: Input | None = setting(kinds.POINTS, "Or labelled points,")
-    reference_label: str | None = setting(COLUMN, "and the column that names each one's class.")
+    reference_units: Input | None = setting(kinds.POLYGONS, "Finer polygons, to score it against.")
+    reference_id: str | None = setting(COLUMN, "The column that identifies each.")
+    reference_table: Input | None = setting(TABLE, "The finer polygons' own statistics.")
+    reference_points: Input | None = setting(kinds.POINTS, "Labelled points, to score it against.")
+    reference_label: str | None = setting(COLUMN, "The column that names each one's class.")
     proportional_to: str | None = setting(
         TEXT, "The proportional baseline's layer. Default: each class's best.", metavar="LAYER"
     )
@@ -250,8 +253,10 @@ class ReferenceSettings(Settings, panel="Validation"):
 
 
 class ResultSettings(Settings, panel="More results"):
-    uncertainty: bool = setting(FLAG, "Write standard errors and 90% intervals.", False)
-    validate: bool = setting(FLAG, "Score the model by merging units.", False)
+    uncertainty: bool = setting(FLAG, "Map standard errors and 90% intervals.", False)
+    validate: bool = setting(
+        FLAG, "Score the map, by merging units and splitting them again.", False
+    )
     zones: Input | None = setting(kinds.POLYGONS, "Other polygons, to sum the map in.")
     zone_id: str | None = setting(COLUMN, "The column that identifies a zone.")
     scenario: Mapping[str, Input] = setting(
