@@ -105,10 +105,12 @@ def _fit_period(
     )
     if (q := optimum.point @ typical @ optimum.point) >= 1:
         raise EstimationError(
-            f"There is no finite estimate for the period {cells.periods[t]}: the outcome follows "
-            "the cohorts' means more steeply than the terms' spread within cells allows "
-            f"(q = {q:.3g}, and must be under 1). Use more cohorts or larger cells, keep fewer "
-            "periods (max_periods=2), or remove terms that hardly change over time."
+            f"There is no finite estimate for the period {cells.periods[t]}: the outcome differs "
+            f"between cohorts by more than any effect of {listing(cells.terms)} could make it "
+            f"(q = {q:.3g}, and must be under 1). Either the cohorts differ in something that the "
+            "formula lacks, a term persists in a person, or there are too few cohorts. Try two "
+            "periods (max_periods=2), narrower cohorts, or people who are more alike, such as one "
+            "sex. corrected=False (--uncorrected) has no such limit, but is biased towards zero."
         )
     if optimum.drift is not None:
         raise EstimationError(
