@@ -125,4 +125,7 @@ def report_weak_terms(within: pd.Series, advice: str) -> None:
             f"units: {listing(weak.index)}. {advice}"
         )
     if len(weak := within[within.between(_MOSTLY_WITHIN, NEARLY_ALL_WITHIN)]):
-        note(f"Weakly identified, as most of the variation is within units: {listing(weak.index)}.")
+        note(
+            f"Weakly identified, as most of the variation is within units: {listing(weak.index)}. "
+            "Only differences between units inform the fit, so such an effect is less certain."
+        )
