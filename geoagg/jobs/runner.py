@@ -4,9 +4,10 @@ import hashlib
 import os
 import shutil
 import sys
+import traceback
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from importlib.metadata import version
 from pathlib import Path
@@ -20,7 +21,7 @@ import xarray as xr
 from dask.utils import format_bytes
 
 import geoagg
-from geoagg.errors import InputError, Messages, recording, warn
+from geoagg.errors import GeoaggError, InputError, Messages, recording, warn
 from geoagg.estimation.blocks import memory_budget
 from geoagg.estimation.results import Results
 from geoagg.io.catalog.catalog import resolve, using_catalogs
@@ -52,6 +53,19 @@ class Runner:
     folder: Path
     out: Path
     messages: Messages
+    failures: dict[str, Exception] = field(default_factory=dict)  # by what the user is told
+
+    @contextmanager
+    def attempting(self, what: str) -> Iterator[None]:
+        """Work that follows the map. If it fails, so does the run, once the rest is in place."""
+        try:
+            with _leaving_no_drafts(self.folder):
+                yield
+        except Exception as error:
+            message = f"The {what} could not be made: {_cause(error)}"
+            self.failures[message] = error
+            traceback.clear_frames(error.__traceback__)  # they may hold the memory that ran out
+            self.messages.warnings.append(message)  # for the report
 
     def check_room(self, size: float) -> None:
         """Say now, while space can still be freed, that outputs of `size` bytes may not fit."""
@@ -134,24 +148,47 @@ def staged_run(job: Settings, to: Destination, outputs: Iterable[str] = ()) -> I
     inputs = [file for _, given in _input_files(job) for file in _existing(given.source)]
     staged = staged_folder(to.out, to.overwrite, inputs=inputs, outputs=outputs)
     with running(job) as messages, staged as folder:
-        yield Runner(job, folder, to.out, messages)
+        yield (runner := Runner(job, folder, to.out, messages))
+    if runner.failures:
+        first = next(iter(runner.failures.values()))
+        kind = type(first) if isinstance(first, GeoaggError) else GeoaggError
+        kept = f"The map and the other results are whole, and are in {to.out}."
+        raise kind("\n".join([*runner.failures, kept])) from first
 
 
 @contextmanager
 def dispensable(path: Path) -> Iterator[None]:
     """Write a file that the results do not rest on. If that fails, they are kept without it."""
-    before = set(path.parent.iterdir())
+    try:
+        with _leaving_no_drafts(path.parent):
+            yield
+    except Exception as error:
+        warn(
+            f"{path.name} is missing, but the other results are whole. "
+            f"Writing it failed: {_cause(error)}"
+        )
+
+
+@contextmanager
+def _leaving_no_drafts(folder: Path) -> Iterator[None]:
+    """If the block fails, remove what it wrote."""
+    before = set(folder.iterdir())
     try:
         yield
-    except Exception as error:
-        for draft in set(path.parent.iterdir()) - before:
+    except Exception:
+        for draft in set(folder.iterdir()) - before:
             if draft.is_dir():
                 disk.remove_folder(draft)
             else:
                 with suppress(OSError):
                     draft.unlink()
-        cause = getattr(error, "strerror", None) or f"{type(error).__name__}: {error}"
-        warn(f"{path.name} is missing, but the other results are whole. Writing it failed: {cause}")
+        raise
+
+
+def _cause(error: Exception) -> str:
+    if isinstance(error, GeoaggError):
+        return str(error)
+    return getattr(error, "strerror", None) or f"{type(error).__name__}: {error}"
 
 
 def plain(value: Any) -> Any:

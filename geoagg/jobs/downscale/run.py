@@ -80,7 +80,8 @@ def downscale(
 
     The settings are the command's options: `units`, `id` and `table`, then `rasters`,
     `categorical`, `values`, `year`, `mask`, `model` and the rest in docs/downscale.md. They
-    override those of a job file. `out` appears whole or not at all.
+    override those of a job file. `out` appears only once the map is whole. If validation, zones, a
+    scenario or the errors then fail, it appears without them, and `GeoaggError` is raised.
     """
     job, stated_out = _job(job_file, settings)
     if (out := out or stated_out) is None:
@@ -148,7 +149,7 @@ def _downscale(job: DownscaleJob, runner: Runner, home: Path) -> Run:
     if job.start and len(inputs.statistics.years) > 1:
         return _series(job, inputs, runner)
     stage = Stage.of(prepared := Prepared.of(inputs))
-    run = _write(inputs, [stage], _tables(stage, extras), runner)
+    run = _write(inputs, [stage], _tables(stage, extras, runner), runner)
     if produced is None:
         return run
     extras.pop("validation", None)
@@ -157,7 +158,7 @@ def _downscale(job: DownscaleJob, runner: Runner, home: Path) -> Run:
     inner = replace(runner, folder=folder / "production", out=runner.out / "production")
     inner.folder.mkdir()
     stage = Stage.of(OverCrops.over(produced, prepared, run.maps))
-    production = _write(produced, [stage], _tables(stage, extras), inner)
+    production = _write(produced, [stage], _tables(stage, extras, inner), inner)
     facts = run.summary | {"production": production.summary["totals"]} | runner.written()
     return replace(run, summary=facts, production=production)
 
@@ -167,14 +168,19 @@ def _series(job: DownscaleJob, inputs: Inputs, runner: Runner) -> Run:
     check_series(job, inputs)
     stages, each = list(series(job, inputs)), []
     for stage, year in zip(stages, inputs.statistics.years, strict=True):
-        each.append(_tables(stage, _extra_tables(stage.prepared.inputs)))
+        each.append(_tables(stage, _extra_tables(stage.prepared.inputs), runner))
         runner.write_fit(stage.fit, f"_{year}")
-    tables = {name: pd.concat((one[name] for one in each), ignore_index=True) for name in each[0]}
+    names = [name for name in each[0] if all(name in one for one in each)]
+    tables = {name: pd.concat((one[name] for one in each), ignore_index=True) for name in names}
     return _write(inputs, stages, tables, runner)
 
 
-def _tables(stage: Stage, extras: dict[str, Extra]) -> dict[str, pd.DataFrame]:
-    return {name: extra.table(stage.prepared, stage.maps) for name, extra in extras.items()}
+def _tables(stage: Stage, extras: dict[str, Extra], runner: Runner) -> dict[str, pd.DataFrame]:
+    tables = {}
+    for name, extra in extras.items():
+        with runner.attempting(f"table {name}.csv"):
+            tables[name] = extra.table(stage.prepared, stage.maps)
+    return tables
 
 
 def _write(
@@ -184,7 +190,7 @@ def _write(
     job, folder, fit, prepared = inputs.job, runner.folder, stages[-1].fit, stages[-1].prepared
     maps = {year: mapped for stage in stages for year, mapped in stage.maps.items()}
     runner.write_fit(fit)
-    written = (write_map(s.maps[year], s.prepared, year, folder) for s in stages for year in s.maps)
+    written = (write_map(s.maps[year], s.prepared, year, runner) for s in stages for year in s.maps)
     files, rows = zip(*written, strict=True)
     if None not in maps:
         write_area_of_all_years(fit, prepared, folder)

@@ -1,11 +1,13 @@
 """The maps and the table of units that `downscale` writes."""
 
+from collections.abc import Callable
 from itertools import product
 from pathlib import Path
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from geoagg.adapters.years import stack_years
 from geoagg.estimation.blocks import can_keep
@@ -21,7 +23,7 @@ from geoagg.jobs.downscale.change import write_change
 from geoagg.jobs.downscale.counts import COUNT, COUNT_ERROR, write_rates
 from geoagg.jobs.downscale.prepare import Prepared
 from geoagg.jobs.layers import with_offsets
-from geoagg.jobs.runner import dispensable
+from geoagg.jobs.runner import Runner, dispensable
 from geoagg.maps.change import ChangeMap
 from geoagg.maps.joined import CountMap, unit_shares, with_counts
 from geoagg.maps.share_map import ShareMap
@@ -40,13 +42,13 @@ _ON_ERRORS = (
 
 
 def write_map(
-    mapped: ShareMap, prepared: Prepared, year: int | None, folder: Path
+    mapped: ShareMap, prepared: Prepared, year: int | None, runner: Runner
 ) -> tuple[list[CellMap], pd.DataFrame]:
     """Write one year's rasters, and return those for the report, with its rows of units.csv."""
     job = prepared.inputs.job
 
     def path(name: str, suffix: str = ".tif") -> Path:
-        return folder / (f"{name}{suffix}" if year is None else f"{name}_{year}{suffix}")
+        return runner.folder / (f"{name}{suffix}" if year is None else f"{name}_{year}{suffix}")
 
     if isinstance(mapped, CountMap):
         stem, values, quantity, error = "counts", mapped.counts, COUNT, COUNT_ERROR
@@ -72,16 +74,21 @@ def write_map(
             with dispensable(file := path(name, suffix)):
                 write(raster, file)
     if job.uncertainty:
-        intervals = mapped.uncertainty()
-        advance("Working out the errors")
-        if can_keep(intervals.nbytes):
-            intervals = intervals.persist()
-        for bound, values in intervals.items():
-            write_geotiff(values, path(str(bound)))
-        write_geotiff(mapped.fit.outside_range(prepared.of_year(year).ds), path("outside_range"))
-        shown.append(CellMap("Standard error", path("std_error"), error, _ON_ERRORS))
+        with runner.attempting("maps of errors" + (f" for {year}" if year else "")):
+            _write_errors(mapped, prepared.of_year(year).ds, path)
+            shown.append(CellMap("Standard error", path("std_error"), error, _ON_ERRORS))
     amounts = sums.amounts * (1 if quantity.is_fraction else M2_PER_HECTARE)
     return shown, _unit_rows(mapped, prepared, year, amounts)
+
+
+def _write_errors(mapped: ShareMap, ds: xr.Dataset, path: Callable[[str], Path]) -> None:
+    intervals = mapped.uncertainty()
+    advance("Working out the errors")
+    if can_keep(intervals.nbytes):
+        intervals = intervals.persist()
+    for bound, values in intervals.items():
+        write_geotiff(values, path(str(bound)))
+    write_geotiff(mapped.fit.outside_range(ds), path("outside_range"))
 
 
 def write_area_of_all_years(fit: ShareResults, prepared: Prepared, folder: Path) -> None:

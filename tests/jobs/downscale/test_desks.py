@@ -115,6 +115,24 @@ def test_results_outlive_a_report_or_an_export_that_fails(tmp_path, monkeypatch)
     assert not {"shares.nc", "report.html"} & {*files, *run.summary["files"]}
 
 
+def test_the_map_outlives_validation_zones_and_errors_that_fail(tmp_path, monkeypatch):
+    def fail(*_, **__):
+        raise MemoryError("no room")
+
+    settings, out = settings_in(tmp_path), tmp_path / "run"
+    settings |= {"zones": settings["units"], "zone_id": settings["id"]}
+    monkeypatch.setattr("geoagg.jobs.downscale.run.Validation.table", fail)
+    monkeypatch.setattr("geoagg.jobs.downscale.run.Zones.table", fail)
+    # The last of the errors' files, so that the others are there to be taken back.
+    monkeypatch.setattr("geoagg.models.shares.results.ShareResults.outside_range", fail)
+    said = r"(?s)validation.csv.*no room.*zones.csv.*maps of errors.*whole, and are in .*run"
+    with pytest.raises(geoagg.GeoaggError, match=said):
+        geoagg.downscale(**settings, validate=True, uncertainty=True, out=out)
+    assert {file.name for file in out.glob("*.tif")} == {"shares.tif", "area.tif"}
+    assert {file.name for file in out.glob("*.csv")} == {"units.csv", "coefficients.csv"}
+    assert "zones.csv could not be made" in (out / "report.html").read_text(encoding="utf-8")
+
+
 def test_units_off_the_rasters_count_as_left_out(tmp_path):
     settings = settings_in(tmp_path)
     LAND.layers["slope"][:18].where(LAND.layers["slope"].x > 6000).rio.to_raster(tmp_path / "a.tif")
