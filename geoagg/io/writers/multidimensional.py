@@ -193,5 +193,7 @@ def _grid_mapping(attrs: dict[str, Any]) -> xr.Variable:
 
 
 def _assign(array: Any, corner: Corner, values: NDArray[np.float32]) -> None:
+    """A chunk at a time: if one failed, zarr would go on writing the others after the tidying."""
     (top, left), (_, rows, columns) = corner, values.shape
-    array[..., top : top + rows, left : left + columns] = values if array.ndim == 3 else values[0]
+    for k, band in enumerate(values):
+        array[k if array.ndim == 3 else ..., top : top + rows, left : left + columns] = band
