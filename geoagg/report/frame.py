@@ -16,6 +16,7 @@ from geoagg.grid.crs import crs_of
 from geoagg.grid.grid import Grid, Window
 from geoagg.grid.ground import aspect
 from geoagg.grid.outlines import Outlines, Rings
+from geoagg.io.writers.geotiff import THREADS
 from geoagg.report.record import RunRecord
 from geoagg.statistics.places import unit_labels
 
@@ -83,7 +84,8 @@ class Frame:
                 [_block_means(band, step) for band in dataset.read(bands, window=window)]
             )
 
-        with rasterio.Env(GDAL_CACHEMAX=2**26), rasterio.open(geotiff) as dataset:
+        options = {"GDAL_CACHEMAX": 2**26, "GDAL_NUM_THREADS": str(THREADS)}
+        with rasterio.Env(**options), rasterio.open(geotiff) as dataset:
             rows, columns = range(top, bottom, side), range(left, right, side)
             return np.block([[piece(row, column) for column in columns] for row in rows])
 
@@ -105,10 +107,13 @@ def _block_means(values: NDArray, step: int) -> NDArray:
     if step == 1:
         return values
 
-    def sums(cells: NDArray) -> NDArray:
-        strips = [cells[top : top + step].sum(0, float) for top in range(0, len(cells), step)]
+    def sums(cells: NDArray, dtype: type) -> NDArray:
+        strips: NDArray = cells[::step].astype(dtype)
+        for rows in (cells[first::step] for first in range(1, step)):
+            strips[: len(rows)] += rows
         return np.add.reduceat(strips, range(0, cells.shape[1], step), axis=1)
 
     has_value = ~np.isnan(values)
+    totals = sums(values if has_value.all() else np.where(has_value, values, 0), np.float32)
     with np.errstate(invalid="ignore"):
-        return (sums(np.where(has_value, values, 0)) / sums(has_value)).astype(np.float32)
+        return (totals / sums(has_value, np.int16)).astype(np.float32)

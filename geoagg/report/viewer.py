@@ -20,6 +20,8 @@ _MOST_BLOCKS, _MOST_BLOCKS_A_MAP = 40_000_000, 12_000_000  # with the empty ones
 _MOST_VERTICES, _VERTICES_A_UNIT = 300_000, 8
 _FINEST_OUTLINE, _OUTLINE_STEPS = 1 / 8, 2**14  # of a cell, or across a frame of few cells
 _LEAST_EXPONENT, _NO_VALUE = -15, -(2**15)
+_LAST_DIGIT = 10.0 ** (np.arange(37) + _LEAST_EXPONENT - 2)  # what it is worth, by decade
+_BATCH = 2**15  # values, which stay in the processor's cache
 
 
 class Viewer:
@@ -93,24 +95,27 @@ def _units(frame: Frame, rings: Rings, lattice: float) -> list[list[Any]]:
 
 def _pack_numbers(values: NDArray) -> str:
     """As steps from rank to rank, with all low bytes before the high ones, to suit deflate."""
-    ranks = np.concatenate([_ranks(row) for row in np.atleast_2d(values)])
+    flat = values.ravel()
+    ranks = np.concatenate([_ranks(flat[at : at + _BATCH]) for at in range(0, len(flat), _BATCH)])
     steps = np.diff(ranks, prepend=np.int16(0)) + np.int16(128)
-    return _pack(steps.astype("<i2").view(np.uint8).reshape(-1, 2).T.tobytes())
+    planes = steps.astype("<i2").view(np.uint8).reshape(-1, 2).T.tobytes()
+    return _pack(planes, zlib.Z_RLE)  # steps repeat only in runs, so a wider search is wasted
 
 
 def _ranks(values: NDArray) -> NDArray[np.int16]:
     """Each one's signed place among the numbers of three significant digits, 900 to a decade."""
-    size = np.abs(values, dtype=float)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        exponent = np.floor(np.log10(size))
-        rank = 900 * (exponent - _LEAST_EXPONENT) + np.rint(size / 10 ** (exponent - 2)) - 99
-    rank = np.copysign(np.fmax(rank, 0).clip(max=2**15 - 1), values)
-    return np.where(np.isnan(size), _NO_VALUE, rank).astype(np.int16)
+    ranks, is_known = np.full(len(values), _NO_VALUE, np.int16), ~np.isnan(values)
+    size = np.abs(known := values[is_known], dtype=float).clip(1e-30, 1e30)
+    decade = (np.log10(size) - _LEAST_EXPONENT).astype(int).clip(0, len(_LAST_DIGIT) - 1)
+    rank = 900 * decade + np.rint(size / _LAST_DIGIT[decade]) - 99
+    ranks[is_known] = np.copysign(rank.clip(0, 2**15 - 1), known)
+    return ranks
 
 
 def _pack_json(content: Any) -> str:
     return _pack(json.dumps(content, separators=(",", ":")).encode())
 
 
-def _pack(content: bytes) -> str:
-    return b64encode(zlib.compress(content, 4)).decode()
+def _pack(content: bytes, strategy: int = zlib.Z_DEFAULT_STRATEGY) -> str:
+    packer = zlib.compressobj(2, strategy=strategy)
+    return b64encode(packer.compress(content) + packer.flush()).decode()

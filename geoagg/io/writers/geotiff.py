@@ -26,10 +26,12 @@ from geoagg.io.staging.disk import with_sidecars
 from geoagg.io.writers.streaming import BlockWriter, Format, UnitSums, write_map, writing
 from geoagg.progress import advance
 
+_Tile = tuple[int, int, int]  # its band, row and column
+
 _TILE = 512
 _GDAL_FAILURES = RasterioError, CPLE_BaseError
 _CACHE_BYTES = 64 * 2**20  # GDAL's default is a share of the machine's memory
-_THREADS = min(CPU_COUNT, 8)
+THREADS = min(CPU_COUNT, 8)
 # ZSTD is quicker, but optional in GDAL's builds. Higher levels cost time and save next to nothing.
 _COG_OPTIONS = {"compress": "DEFLATE", "level": 1, "predictor": "YES", "bigtiff": "IF_SAFER"}
 
@@ -66,15 +68,16 @@ def write_geotiff_and_sum(
 @contextmanager
 def _cog_writer(path: Path, mapped: BlockMap) -> Iterator[BlockWriter]:
     plain = path.with_name(f"{path.name}.plain")
-    filled: list[Corner] = []
+    filled: list[_Tile] = []
 
     def write(corner: Corner, values: NDArray[np.float32]) -> None:
         (top, left), (_, rows, columns) = corner, values.shape
         with writing(path, *_GDAL_FAILURES):
             dataset.write(values, window=Window(left, top, columns, rows))
         for row, column in product(range(0, rows, _TILE), range(0, columns, _TILE)):
-            if not np.isnan(values[:, row : row + _TILE, column : column + _TILE]).all():
-                filled.append(((top + row) // _TILE, (left + column) // _TILE))
+            is_empty = np.isnan(values[:, row : row + _TILE, column : column + _TILE]).all((1, 2))
+            place = (top + row) // _TILE, (left + column) // _TILE
+            filled.extend((band + 1, *place) for band in np.flatnonzero(~is_empty).tolist())
 
     with rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES):
         with writing(path, *_GDAL_FAILURES):
@@ -82,7 +85,7 @@ def _cog_writer(path: Path, mapped: BlockMap) -> Iterator[BlockWriter]:
         with dataset:
             yield write
         advance(f"Compressing {path.name}")
-        with rasterio.Env(GDAL_NUM_THREADS=str(_THREADS)), writing(path, *_GDAL_FAILURES):
+        with rasterio.Env(GDAL_NUM_THREADS=str(THREADS)), writing(path, *_GDAL_FAILURES):
             _add_overviews(plain)
             _check_whole(plain, filled)
             rasterio.shutil.copy(plain, path, driver="COG", blocksize=_TILE, **_COG_OPTIONS)
@@ -107,7 +110,7 @@ def _create_plain(path: Path, mapped: BlockMap) -> DatasetWriter:
         tiled=True,
         blockxsize=_TILE,
         blockysize=_TILE,
-        interleave="pixel",
+        interleave="band",  # or the tiles of many classes outgrow GDAL's cache, and are reread
         sparse_ok=True,
         bigtiff="YES",
     )
@@ -129,7 +132,7 @@ def _overview_levels(shape: tuple[int, int]) -> range:
     return range(((max(shape) - 1) // _TILE).bit_length())
 
 
-def _check_whole(path: Path, filled: list[Corner] | None = None) -> None:
+def _check_whole(path: Path, filled: list[_Tile] | None = None) -> None:
     """GDAL can close a file that it could not finish without raising, so look for every tile."""
     with rasterio.open(path) as dataset:
         levels = _overview_levels(dataset.shape)
@@ -138,14 +141,14 @@ def _check_whole(path: Path, filled: list[Corner] | None = None) -> None:
         _check_tiles(path, None, overview_level=level)
 
 
-def _check_tiles(path: Path, tiles: Iterable[Corner] | None, **options: int) -> None:
+def _check_tiles(path: Path, tiles: Iterable[_Tile] | None, **options: int) -> None:
     length = path.stat().st_size
     with rasterio.open(path, **options) as dataset:
         if tiles is None:
-            tiles = (tile for tile, _ in dataset.block_windows(1))
-        for row, column in tiles:
+            tiles = ((band, *at) for band in dataset.indexes for at, _ in dataset.block_windows(1))
+        for band, row, column in tiles:
             offset, size = (
-                int(dataset.get_tag_item(f"BLOCK_{item}_{column}_{row}", "TIFF", bidx=1) or 0)
+                int(dataset.get_tag_item(f"BLOCK_{item}_{column}_{row}", "TIFF", band) or 0)
                 for item in ("OFFSET", "SIZE")
             )
             if not (offset and size and offset + size <= length):

@@ -44,7 +44,8 @@ def _first_band(geotiff: str | os.PathLike[str]) -> tuple[str, float]:
     """Its name in characters that XML allows, and a round number at or above most of its values."""
     with rasterio.open(geotiff) as dataset:
         name = "".join(filter(str.isprintable, dataset.descriptions[0] or ""))
-        sample = dataset.read(1, out_shape=tuple(min(n, _SAMPLE_SIDE) for n in dataset.shape))
+        step = 1 << ((max(dataset.shape) - 1) // _SAMPLE_SIDE).bit_length()  # an overview's
+        sample = dataset.read(1, out_shape=tuple(-(-n // step) for n in dataset.shape))
     largest = float(np.max(sample, where=np.isfinite(sample), initial=0)) or 1.0
     step = 10 ** np.floor(np.log10(largest))
     return name, float(np.ceil(round(largest / step, 5)) * step)

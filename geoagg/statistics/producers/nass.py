@@ -126,8 +126,10 @@ def _in_web_layout(cells: pd.DataFrame) -> pd.DataFrame:
 
 def _label(column: pd.Series) -> pd.Series:
     """Upper case, as NASS writes it, and without the NA that R leaves in empty cells."""
-    text = as_text(column).str.normalize("NFKC").str.upper().str.replace(r"\s+", " ", regex=True)
-    return text.mask(is_missing(text), "")
+    rows, distinct = pd.factorize(as_text(column))
+    text = pd.Series(distinct).str.normalize("NFKC").str.upper()
+    text = text.str.replace(r"\s+", " ", regex=True)
+    return text.mask(is_missing(text), "").take(rows).set_axis(column.index)
 
 
 def _unpivoted(cells: pd.DataFrame) -> pd.DataFrame:
