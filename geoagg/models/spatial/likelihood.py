@@ -23,8 +23,10 @@ from geoagg.estimation.blocks import Block
 from geoagg.estimation.chunks import Chunks
 from geoagg.estimation.scaling import Scaling
 from geoagg.estimation.share_sums import ShareSums, sum_shares
+from geoagg.kernels.vector import linear_index
 from geoagg.members import EXCLUDED
 from geoagg.models.spatial.penalties import Groups, Reduced, WorkingModel
+from geoagg.models.spatial.saddle_point import SaddlePoint
 
 
 @dataclass(frozen=True)
@@ -90,6 +92,19 @@ class ClassLikelihood:
     units: sparse.csr_array  # (observation, unit) of ones
     shares: NDArray
     weights: NDArray
+    system: SaddlePoint
+
+    @classmethod
+    def of(
+        cls,
+        structure: Structure,
+        blocks: Chunks[Block],
+        units: sparse.csr_array,
+        shares: NDArray,
+        weights: NDArray,
+    ) -> Self:
+        system = SaddlePoint(structure.precision, _by_place(units, units.data, structure))
+        return cls(structure, blocks, units, shares, weights, system)
 
     def __call__(self, point: NDArray, smoothing: float, penalty: NDArray) -> Scoring:
         here = self.linearise(point)
@@ -109,27 +124,18 @@ class ClassLikelihood:
         per_area, units = root / total, self.units
         terms = per_area[:, None] * (units @ sums.pair_terms[:, 0])
         slopes = per_area.repeat(np.diff(units.indptr)) * sums.pairs[units.indices, 0]
-        entries = slopes, self.structure.place[units.indices], units.indptr
-        effects = sparse.csr_array(entries, (len(total), len(self.structure.rank)), copy=True)
+        effects = _by_place(units, slopes, self.structure)
         b, u = np.split(point, [terms.shape[1]])
         response = root * (self.shares - fitted) + terms @ b + effects @ u
         loss = special.rel_entr(self.shares, fitted) + special.rel_entr(1 - self.shares, rest)
-        model = WorkingModel(terms, effects, response, self.structure.precision)
+        model = WorkingModel(terms, effects, response, self.system)
         return Linearised(-weights @ loss, model, self.shares, fitted, rest, root)
 
     def given(self, b: NDArray) -> Self:
         """The likelihood of the intercept and the effects alone, with the slopes of `b`."""
-        raw = self.structure.scaling.to_raw() @ np.r_[0, b[1:]]
-        blocks = [
-            replace(
-                block,
-                design=block.design[:1],
-                offset=block.offset.sum(0) + raw[None] @ block.design,
-            )
-            for block in self.blocks
-        ]
+        blocks = self.blocks.map(_with_slopes, self.structure.scaling.to_raw() @ np.r_[0, b[1:]])
         structure = replace(self.structure, scaling=Scaling.none(1), within=np.zeros((1, 1)))
-        return replace(self, structure=structure, blocks=Chunks(blocks))
+        return replace(self, structure=structure, blocks=blocks)
 
     @property
     def is_informative(self) -> bool:
@@ -170,3 +176,17 @@ class ClassLikelihood:
         b, u = np.split(point, [len(self.structure.within)])
         place, scaling = self.structure.place, self.structure.scaling
         return sum_shares(self.blocks, len(place), scaling, b[None], u[place, None])
+
+
+def _by_place(units: sparse.csr_array, values: NDArray, structure: Structure) -> sparse.csr_array:
+    """(observation, place), from a value for each of the (observation, unit) entries."""
+    entries = values, structure.place[units.indices], units.indptr
+    return sparse.csr_array(entries, (units.shape[0], len(structure.rank)))
+
+
+def _with_slopes(block: Block, coefficients: NDArray) -> Block:
+    """The intercept is the only term left, and the others are in the offset."""
+    offset = block.offset.sum(0, keepdims=True)
+    if coefficients.any():
+        offset += linear_index(block.design, coefficients[None])
+    return replace(block, design=block.design[:1], offset=offset)

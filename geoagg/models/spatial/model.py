@@ -235,7 +235,7 @@ class SpatialLogit:
             mean, levels = observations.mean_shares(), offset_levels[:, None]
             blocks = [replace(b, offset=_against_rest(b.offset - levels, k, mean)) for b in blocks]
         units, weights = observations.units[used], (weights * portion)[used]
-        return ClassLikelihood(structure, Chunks(blocks), units, shares[used], weights)
+        return ClassLikelihood.of(structure, Chunks(blocks), units, shares[used], weights)
 
     def _unit_areas(self, fits: Fits, coverage: dict[int, float]) -> NDArray:
         """The fitted (unit, class) areas. A base with few figures takes what the others leave."""

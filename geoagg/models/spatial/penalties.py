@@ -5,15 +5,15 @@ of precision λ Q / φ, and each group of coefficients of variance v φ.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import combinations
 from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
-from scipy.sparse.linalg import splu
 from scipy.spatial import Delaunay, KDTree
+
+from geoagg.models.spatial.saddle_point import SaddlePoint
 
 _LOG_SMOOTHING_RANGE = -7.0, 5.0
 _VARIANCE_RANGE = 1e-8, 1e8
@@ -60,10 +60,11 @@ class WorkingModel:
     terms: NDArray  # X, (observation, term)
     effects: sparse.csr_array  # Z, (observation, place)
     response: NDArray  # z
-    precision: sparse.csc_array  # Q
+    system: SaddlePoint
+    kept: NDArray | bool = True  # the observations that count
 
     def rows(self, kept: NDArray) -> Self:
-        return type(self)(self.terms[kept], self.effects[kept], self.response[kept], self.precision)
+        return replace(self, kept=kept)
 
     def residuals(self, b: NDArray, u: NDArray) -> NDArray:
         return self.response - self.terms @ b - self.effects @ u
@@ -74,23 +75,20 @@ class Reduced:
 
     def __init__(self, model: WorkingModel, smoothing: float) -> None:
         self.model, self.smoothing = model, smoothing
-        n_observations, n_places = model.effects.shape
-        # Unlike Z'Z, this saddle-point form stays sparse when a pool joins thousands of units.
-        system = _saddle_point(smoothing, model.precision, model.effects)
-        # It is quasi-definite and needs no pivoting, so it can be ordered for sparsity.
-        options = {"SymmetricMode": True}
-        self._factor = splu(system, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
+        kept = np.broadcast_to(model.kept, model.response.shape)
+        self._entries = model.effects.data * kept.repeat(np.diff(model.effects.indptr))
         data = np.column_stack([model.terms, model.response])
-        solved = self._factor.solve(np.vstack([np.zeros((n_places, data.shape[1])), data]))
-        self._smoothed, products = solved[:n_places], -data.T @ solved[n_places:]
+        data[~kept] = 0
+        self._factors = model.system.factorise(smoothing, self._entries, data)
+        products = self._factors.products()
         self.information, self.score = products[:-1, :-1], products[:-1, -1]
-        self._squares, self._freedom = products[-1, -1], max(n_observations - 1, 1)
+        self._squares, self._freedom = products[-1, -1], max(kept.sum() - 1, 1)
 
     def coefficients(self, penalty: NDArray) -> NDArray:
         return np.linalg.solve(self._penalised(penalty), self.score)
 
     def effects(self, coefficients: NDArray) -> NDArray:
-        return self._smoothed @ np.r_[-coefficients, 1]
+        return self._factors.effects(np.append(-coefficients, 1))
 
     def dispersion(self, ridge: NDArray) -> float:
         """φ."""
@@ -113,36 +111,18 @@ class Reduced:
         """Minus twice the restricted log likelihood, but for a constant."""
         coefficients = np.linalg.slogdet(self._penalised(np.diag(ridge)))[1]
         fit = self._freedom * np.log(self.dispersion(ridge))
-        return fit + self._log_determinant + coefficients - np.log(ridge[1:]).sum()
+        prior = self.model.effects.shape[1] * np.log(self.smoothing) + np.log(ridge[1:]).sum()
+        return fit + self._factors.log_determinant() + coefficients - prior
 
     def contrast_weight(self) -> float:
         """The approximate total precision of the differences between neighbours."""
-        data = (self.model.effects**2).sum(0)
-        prior = self.smoothing * self.model.precision.diagonal()
+        prior = self.smoothing * self.model.system.precision.diagonal()
+        data = np.bincount(self.model.effects.indices, self._entries**2, len(prior))
         return float((data * prior / (data + prior)).sum())
-
-    @cached_property
-    def _log_determinant(self) -> float:
-        prior = self.model.precision.shape[0] * np.log(self.smoothing)
-        return float(np.log(np.abs(self._factor.U.diagonal())).sum() - prior)
 
     def _penalised(self, penalty: NDArray) -> NDArray:
         rounding = 1e-11 * np.diag(self.information).max() * np.eye(len(penalty))
         return self.information + penalty + rounding
-
-
-def _saddle_point(smoothing: float, q: sparse.csc_array, z: sparse.csr_array) -> sparse.csc_array:
-    """[[λQ, Z'], [Z, -I]]. `sparse.block_array` takes longer than factorising a small one."""
-    n_places, size = z.shape[1], sum(z.shape)
-    noise = np.arange(n_places, size)
-    z_rows, q_columns = (
-        noise.repeat(np.diff(z.indptr)),
-        np.arange(n_places).repeat(np.diff(q.indptr)),
-    )
-    rows = np.concatenate([q.indices, z_rows, z.indices, noise])
-    columns = np.concatenate([q_columns, z.indices, z_rows, noise])
-    values = np.concatenate([smoothing * q.data, z.data, z.data, -np.ones(len(noise))])
-    return sparse.csc_array((values, (rows, columns)), (size, size))
 
 
 def reml_step(model: WorkingModel, old: Penalties, groups: Groups) -> tuple[Penalties, Reduced]:

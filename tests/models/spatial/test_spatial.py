@@ -10,6 +10,7 @@ import geoagg
 from geoagg import FractionalLogit, GeoaggWarning, InputError, Pool, SpatialLogit, calibrate
 from geoagg.estimation.basis import Basis
 from geoagg.models.spatial.penalties import Reduced, WorkingModel, neighbour_precision
+from geoagg.models.spatial.saddle_point import SaddlePoint
 from tests.landscape import Landscape, as_grid, raster, surface
 
 
@@ -178,7 +179,7 @@ def test_the_sparse_restricted_likelihood_equals_a_dense_normal_density():
     terms, response = np.c_[np.ones(30), random.normal(size=(30, 3))], random.normal(size=30)
     effects = sparse.random_array((30, 12), density=0.2, rng=random).tocsr()
     precision = neighbour_precision(6371 + random.normal(size=(12, 3)), None)
-    model = WorkingModel(terms, effects, response, precision)
+    model = WorkingModel(terms, effects, response, SaddlePoint(precision, effects))
 
     def dense(smoothing, ridge):
         prior = effects @ np.linalg.inv(smoothing * precision.toarray()) @ effects.T
