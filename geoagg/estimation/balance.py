@@ -7,7 +7,7 @@ The problem is convex, and falls into small independent parts: a unit, or the un
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,13 +16,19 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from geoagg.estimation.observations import Observations, is_zero
-from geoagg.estimation.share_sums import ShareSums
 
 ABSENT = -1e4  # the offset of a class whose figure is zero; its share comes out as exactly 0
 
 _FARTHEST = 2e3
 _FAR = 0.7  # in log ratio; further off, proportional fitting is safer than Newton's step
 _SAFE_STEP = 0.8  # no Newton step this short can overshoot enough to do harm
+
+
+class Measurement(NamedTuple):
+    """A map's sums by unit."""
+
+    area: NDArray  # (unit, class)
+    slopes: NDArray  # (unit, class, class): how the areas move with each class's offset
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +120,7 @@ def against_base(offsets: NDArray) -> NDArray:
 
 def balance(
     figures: Figures,
-    measure: Callable[[NDArray], ShareSums],
+    measure: Callable[[NDArray], Measurement],
     start: NDArray,
     last_step: float,
     max_iterations: int = 1_500,
@@ -127,8 +133,8 @@ def balance(
     offsets, step = np.where(figures.absent, ABSENT, start), np.zeros(len(figures.totals))
     boost, most_boost = np.ones(len(step)), np.full(len(step), 64.0)
     for _ in range(max_iterations):
-        sums = measure(offsets)
-        current, slopes = figures.sums(sums.area), sums.by_offset()
+        area, slopes = measure(offsets)
+        current = figures.sums(area)
         gap = figures.totals - current
         log_ratio = np.log(figures.totals) - np.log(np.maximum(current, 1e-9 * figures.totals))
         is_met = figures.largest_in_part(log_ratio) < last_step**2 / 2
@@ -137,7 +143,7 @@ def balance(
         newton = np.where(is_met, 0, figures.solver(slopes)(gap))
         if np.abs(newton).max(initial=0) < last_step:
             change = figures.spread(newton)
-            return offsets + change, sums.area + np.einsum("jkl,jl->jk", slopes, change)
+            return offsets + change, area + np.einsum("jkl,jl->jk", slopes, change)
 
         # Safe steps can be slow, so they double until one overshoots, and less boldly after that.
         is_far = ~is_met & (figures.largest_in_part(log_ratio) > _FAR)

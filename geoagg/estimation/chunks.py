@@ -1,6 +1,8 @@
 """Work on a member dataset a chunk at a time, on whichever dask scheduler is active."""
 
+import math
 import sys
+import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, partial, wraps
@@ -22,6 +24,9 @@ Columns = dict[str, NDArray]
 
 _IN_MEMORY_ROWS = 2**19
 _BATCH = 64
+_PIECE_VALUES, _PIECE_ROWS = 2**18, (2**12, 2**16)
+
+_thread = threading.local()
 
 
 @dataclass(frozen=True)
@@ -67,10 +72,13 @@ class Chunks(Generic[Part]):
             # One task holds the arguments, so that they travel once and dask does not look inside.
             shared = dask.delayed(call, traverse=False)
             return Chunks([dask.delayed(_Call.on)(shared, part) for part in self.parts])
-        if len(self) == 1 or (dask.config.get("scheduler", None) and get_scheduler() is dask.get):
+        is_serial = dask.config.get("scheduler", None) and get_scheduler() is dask.get
+        if len(self) == 1 or is_serial or getattr(_thread, "is_one_of_many", False):
             return Chunks([call.on(part) for part in self.parts])
         # A bare graph starts in a tenth of the time that delayed objects take.
-        graph = {("part", i): (partial(call.on, part),) for i, part in enumerate(self.parts)}
+        graph = {
+            ("part", i): (partial(call.beside_others, part),) for i, part in enumerate(self.parts)
+        }
         return Chunks(dask.threaded.get(graph, list(graph)))
 
     def reduce(
@@ -147,9 +155,23 @@ def map_rows(
 ) -> Any:
     """An array with a row for each member from ``function(columns, *args)``, lazy if they are."""
     sizes = row_chunks(list(arrays.values()))
-    result = Chunks.of(arrays).map(function, *args).to_array(sizes, tail, dtype)
+    result = Chunks.of(arrays).map(_by_piece, function, args, tail, dtype)
+    result = result.to_array(sizes, tail, dtype)
     lazy = any(isinstance(array, da.Array) for array in arrays.values())
     return result if lazy else np.asarray(result)
+
+
+def piece_size(width: int) -> int:
+    """How many rows of `width` values to work on at a time, so that they stay in the cache."""
+    return int(np.clip(_PIECE_VALUES // max(width, 1), *_PIECE_ROWS))
+
+
+def pieces(columns: Columns, width: int) -> Iterator[tuple[slice, Columns]]:
+    """A chunk's rows and columns, `piece_size` rows at a time. There is at least one piece."""
+    step = piece_size(width)
+    for start in range(0, len(next(iter(columns.values()))) or 1, step):
+        rows = slice(start, start + step)
+        yield rows, {name: values[rows] for name, values in columns.items()}
 
 
 def row_chunks(arrays: Sequence[Any], max_rows: int | None = None) -> tuple[int, ...]:
@@ -160,6 +182,15 @@ def row_chunks(arrays: Sequence[Any], max_rows: int | None = None) -> tuple[int,
     else:
         sizes = lazy.chunks[0]
     return tuple(piece for size in sizes for piece in _even_pieces(size, max_rows or size))
+
+
+def _by_piece(
+    columns: Columns, function: Callable[..., NDArray], args: Any, tail: tuple[int, ...], dtype: Any
+) -> NDArray:
+    result = np.empty((len(next(iter(columns.values()))), *tail), dtype, order="F")
+    for rows, piece in pieces(columns, math.prod(tail)):
+        result[rows] = function(piece, *args)
+    return result
 
 
 def _combined(total: Any, part: Any, combine: np.ufunc) -> Any:
@@ -196,3 +227,11 @@ class _Call:
 
     def on(self, part: Any) -> Any:
         return self.function(part, *self.args)
+
+    def beside_others(self, part: Any) -> Any:
+        """The cores are taken, so any `map` within this one starts no threads of its own."""
+        _thread.is_one_of_many = True
+        try:
+            return self.on(part)
+        finally:
+            _thread.is_one_of_many = False

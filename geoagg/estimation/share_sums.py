@@ -22,10 +22,6 @@ class ShareSums:
     pair_terms: NDArray  # (unit, pair of classes, term)
     second: NDArray  # as the kernel returns it, if multipliers were given
 
-    def by_offset(self) -> NDArray:
-        """(unit, class, class): how the areas move with an offset to each class's index."""
-        return offset_slopes(self.pairs, self.area.shape[1])
-
     def by_coefficient(self) -> NDArray:
         """(unit, class, coefficient): how the areas move with each coefficient."""
         n_units, n_classes = self.area.shape
@@ -78,12 +74,6 @@ def block_sums(
         np.zeros((0, n_others + 1)) if multipliers is None else multipliers[block.units],
     )
     return ShareSums(*sums)
-
-
-def offset_slopes(pairs: NDArray, n_classes: int) -> NDArray:
-    """From (unit, pair) sums of A G_k G_l to the (unit, class, class) derivatives of area."""
-    signs = _pair_signs(n_classes).reshape(n_classes**2, -1)
-    return (pairs @ signs.T).reshape(-1, n_classes, n_classes)
 
 
 def _sums_by_unit(block: Block, n_units: int, *model: Any) -> tuple[Any, ...]:

@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 
 from geoagg.kernels.compile import kernel
 
+_SLOTS = 2**14
+
 
 @kernel
 def _stretch(cell: NDArray, start: int, stop: int, width: int) -> tuple[int, int, int]:
@@ -61,9 +63,10 @@ def gather(
 ) -> tuple[NDArray, NDArray, NDArray]:
     """Merge the members of each run that share a lattice cell.
 
-    Returns each merged member's run, its flat lattice cell, and its (class) areas.
+    Returns each merged member's run, its flat lattice cell, and its (class) areas. Lattice cells
+    take turns at a few slots, so in a long run one may come twice.
     """
-    slot = np.full(shape[0] * shape[1], -1, np.int32)
+    slot = np.full(_SLOTS, -1, np.int32)
     runs, places = np.empty(len(cell), np.int32), np.empty(len(cell), np.int32)
     sums, count = np.empty((len(cell), len(shares))), 0
     for run in range(len(starts) - 1):
@@ -75,8 +78,10 @@ def gather(
             while start < end:
                 stop = min(start + layout[2] - used, end)
                 place = r * shape[1] + min(max(c - layout[4], 0), shape[1] - 1)
-                if slot[place] < first:
-                    slot[place], runs[count], places[count] = count, run, place
+                merged = slot[place % _SLOTS]
+                if merged < first or places[merged] != place:
+                    merged = slot[place % _SLOTS] = count
+                    runs[count], places[count] = run, place
                     for k in range(len(shares)):
                         sums[count, k] = 0.0
                     count += 1
@@ -84,6 +89,6 @@ def gather(
                     total = 0.0
                     for i in range(np.uint64(start), np.uint64(stop)):
                         total += area[i] * shares[k, i]
-                    sums[slot[place], k] += total
+                    sums[merged, k] += total
                 start, c, used = stop, c + 1, 0
     return runs[:count].copy(), places[:count].copy(), sums[:count].copy()

@@ -65,6 +65,32 @@ def share_sums(
 
 
 @kernel
+def class_sums(shares: NDArray, area: NDArray, starts: NDArray) -> tuple[NDArray, NDArray]:
+    """By run, each class's area, and how it moves with an offset to each class's index."""
+    n_runs, n_classes = len(starts) - 1, len(shares)
+    sums, slopes = np.zeros((n_runs, n_classes)), np.zeros((n_runs, n_classes, n_classes))
+    weighted = np.empty(TILE)
+    for run in range(n_runs):
+        for start in range(starts[run], starts[run + 1], TILE):
+            first, size = np.uint64(start), np.uint64(min(TILE, starts[run + 1] - start))
+            for k in range(n_classes):
+                total = 0.0
+                for i in range(size):
+                    weighted[i] = area[first + i] * shares[k, first + i]
+                    total += weighted[i]
+                sums[run, k] += total
+                for other in range(k):
+                    pair = 0.0
+                    for i in range(size):
+                        pair += weighted[i] * shares[other, first + i]
+                    slopes[run, k, other] -= pair
+                    slopes[run, other, k] -= pair
+                    slopes[run, k, k] += pair
+                    slopes[run, other, other] += pair
+    return sums, slopes
+
+
+@kernel
 def member_shares(index: NDArray) -> NDArray:
     """The (class, member) shares, base first, of the other classes' indices. NaN stays NaN."""
     n_classes, n_members = len(index) + 1, index.shape[1]

@@ -1,8 +1,8 @@
 """A model's index at every member, with the adjustments that calibration makes to it."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
-from functools import partial
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -10,13 +10,11 @@ import xarray as xr
 from numpy.typing import NDArray
 from scipy import sparse
 
-from geoagg.estimation.balance import Figures, against_base, balance
-from geoagg.estimation.blocks import Block, can_keep
+from geoagg.estimation.balance import Figures, Measurement, against_base, balance
+from geoagg.estimation.blocks import can_keep
 from geoagg.estimation.chunks import Chunks, Columns, map_rows
-from geoagg.estimation.scaling import Scaling
-from geoagg.estimation.share_sums import ShareSums, sum_shares
+from geoagg.estimation.indexed import Indexed, measure
 from geoagg.io.store.members import cache_members
-from geoagg.kernels.fields import gather
 from geoagg.kernels.fractional import member_shares
 from geoagg.maps.lattice import Field, Lattice
 from geoagg.models.shares.results import SharePredictor
@@ -82,16 +80,6 @@ def map_arrays(ds: xr.Dataset, predictor: SharePredictor) -> dict[str, Any]:
     return predictor.arrays(ds) | ({"cell": ds["cell"].data} if "cell" in ds else {})
 
 
-def measure(blocks: Chunks[Block], offsets: NDArray) -> ShareSums:
-    """Sum by unit the shares of blocks that hold their whole index as an offset."""
-    no_coefficients = np.zeros((offsets.shape[1] - 1, 0))
-    return sum_shares(blocks, len(offsets), Scaling.none(0), no_coefficients, against_base(offsets))
-
-
-def index_block(index: NDArray, area: NDArray, unit: NDArray) -> Block:
-    return Block.of_rows(np.empty((0, len(area))), area, index, unit)
-
-
 @dataclass(frozen=True, eq=False)
 class Patches:
     """The members merged by unit and lattice cell: few enough to iterate on in memory."""
@@ -101,29 +89,39 @@ class Patches:
     areas: NDArray  # (patch, class)
 
     @classmethod
-    def merge(cls, parts: list[Self], lattice: Lattice) -> Self:
+    def of(cls, members: Indexed, lattice: Lattice, adjustment: Adjustment) -> Self:
+        add_field, parts = adjustment.field and adjustment.field.add_to, []
+        for piece in members.pieces():
+            shares = piece.shares(adjustment.offsets, add_field)
+            runs, places, areas = lattice.gather(shares, piece.area, piece.cell, piece.starts)
+            parts.append(cls(piece.units[runs], places, areas))
+        return cls(*cls._joined(parts))
+
+    @classmethod
+    def merge(cls, parts: Sequence[Self], lattice: Lattice) -> Self:
         """One patch for each unit and place, in an order that does not depend on the chunks."""
-        key = np.concatenate([part.unit * np.int64(lattice.size) + part.place for part in parts])
-        keys, position = np.unique(key, return_inverse=True)
-        areas = np.concatenate([part.areas for part in parts])
-        merged = np.column_stack([np.bincount(position, column) for column in areas.T])
+        unit, place, areas = cls._joined(parts)
+        keys, position = np.unique(unit * np.int64(lattice.size) + place, return_inverse=True)
+        entries = np.ones(len(unit)), position, np.arange(len(unit) + 1)
+        merged = sparse.csc_array(entries, (len(keys), len(unit))) @ areas
         return cls(*np.divmod(keys, lattice.size), merged)
 
-    def index(self) -> NDArray:
-        logs = np.log(np.maximum(self.areas, 1e-300))
-        return np.ascontiguousarray(against_base(logs).T)
+    @staticmethod
+    def _joined(parts: "Sequence[Patches]") -> Iterable[NDArray]:
+        return map(np.concatenate, zip(*((p.unit, p.place, p.areas) for p in parts), strict=True))
 
-    def balance(
-        self, index: NDArray, figures: Figures, last_step: float, **limits: int
-    ) -> tuple[NDArray, NDArray]:
-        """The offsets that make the patches meet the figures under `index`, and their areas."""
-        blocks = Chunks([index_block(index, self.areas.sum(1), self.unit)])
-        start = np.zeros(figures.absent.shape)
-        return balance(figures, partial(measure, blocks), start, last_step, **limits)
+    @cached_property
+    def area(self) -> NDArray:
+        return self.areas @ np.ones(self.areas.shape[1])
+
+    def indexed(self) -> Indexed:
+        """As members, whose index gives these areas."""
+        logs = np.log(np.maximum(self.areas.T, 1e-300, order="C"))
+        return Indexed.of(logs[1:] - logs[0], self.area, self.unit)
 
     def area_matrix(self, n_units: int, lattice: Lattice) -> sparse.csr_array:
         """(unit, flat lattice cell) areas."""
-        entries = self.areas.sum(1), (self.unit, self.place)
+        entries = self.area, (self.unit, self.place)
         return sparse.csr_array(entries, (n_units, lattice.size))
 
 
@@ -143,45 +141,25 @@ class IndexedMembers:
         stored = cache_members(lazy, memory=0)
         self._parts = Chunks.of({name: stored[name].data for name in columns}).map(_indexed, n_rows)
 
-    def measure(self, offsets: NDArray, field: Field | None = None) -> ShareSums:
-        return measure(self._parts.map(_with_field, field), offsets)
+    def measure(self, offsets: NDArray, field: Field | None = None) -> Measurement:
+        return measure(self._parts, offsets, field and field.add_to)
 
     def patches(self, lattice: Lattice, adjustment: Adjustment) -> Patches:
-        return Patches.merge(list(self._parts.map(_patches, lattice, adjustment)), lattice)
+        return Patches.merge(list(self._parts.map(Patches.of, lattice, adjustment)), lattice)
 
 
-@dataclass(frozen=True, eq=False)
-class _Indexed:
-    block: Block
-    cell: NDArray
+def balanced(
+    members: Indexed, figures: Figures, last_step: float, **limits: int
+) -> tuple[NDArray, NDArray]:
+    """The offsets that make members in memory meet the figures, and the areas that they give."""
+    summing = partial(measure, Chunks(list(members.pieces())))
+    return balance(figures, summing, np.zeros(figures.absent.shape), last_step, **limits)
 
 
 def _index_by_member(columns: Columns, predictor: SharePredictor) -> NDArray:
     return predictor.index(columns).T
 
 
-def _indexed(columns: Columns, n_rows: int) -> _Indexed:
-    index, unit = np.array([columns[f"index {row}"] for row in range(n_rows)]), columns["unit"]
-    area, cell = columns["area"], columns.get("cell", unit)
-    left_out, in_order = np.isnan(index[0]), (unit[1:] >= unit[:-1]).all()
-    if left_out.any() or not in_order:
-        rows = np.flatnonzero(~left_out)
-        rows = rows if in_order else rows[np.argsort(unit[rows], kind="stable")]
-        index, unit, area, cell = index.take(rows, 1), unit[rows], area[rows], cell[rows]
-    return _Indexed(index_block(index, area, unit), np.ascontiguousarray(cell, np.int64))
-
-
-def _with_field(part: _Indexed, field: Field | None) -> Block:
-    if field is None:
-        return part.block
-    index = part.block.offset.copy()
-    field.add_to(index, part.cell)
-    return replace(part.block, offset=index)
-
-
-def _patches(part: _Indexed, lattice: Lattice, adjustment: Adjustment) -> Patches:
-    block, index = part.block, part.block.offset.copy()
-    adjustment.add_to(index, block.unit, part.cell)
-    shares, shape = member_shares(index), np.array(lattice.shape)
-    runs, places, areas = gather(shares, block.area, part.cell, block.starts, lattice.layout, shape)
-    return Patches(block.units[runs], places, areas)
+def _indexed(columns: Columns, n_rows: int) -> Indexed:
+    index = [columns[f"index {row}"] for row in range(n_rows)]
+    return Indexed.of(index, columns["area"], columns["unit"], columns.get("cell"))

@@ -14,7 +14,7 @@ from geoagg.estimation.balance import Figures, against_base, balance
 from geoagg.estimation.chunks import serial_blas
 from geoagg.estimation.covariance import unit_places
 from geoagg.estimation.observations import Observations, Pool
-from geoagg.maps.adjusted_index import Adjustment, IndexedMembers, MapPredictor
+from geoagg.maps.adjusted_index import Adjustment, IndexedMembers, MapPredictor, balanced
 from geoagg.maps.change import ORIGIN, calibrate_change
 from geoagg.maps.joined import calibrate_parts
 from geoagg.maps.lattice import Lattice
@@ -89,8 +89,7 @@ def _calibration(
         lattice, predictor = _lattice(ds), soften(predictor, ds)
         members = IndexedMembers(predictor, ds)
         patches = members.patches(lattice, Adjustment(effects))
-        fitted = np.zeros(effects.shape)
-        np.add.at(fitted, patches.unit, patches.areas)
+        fitted = np.column_stack([np.bincount(patches.unit, a, len(ids)) for a in patches.areas.T])
     else:
         members = IndexedMembers(predictor, ds)
         fitted = members.measure(effects).area
@@ -105,7 +104,7 @@ def _calibration(
             effects = balance(figures, members.measure, effects.clip(-2, 2), _ROUGH_STEP)[0]
             effects[figures.absent] = 0
             patches = members.patches(lattice, Adjustment(effects))
-        offsets, totals = patches.balance(patches.index(), figures, _LAST_STEP)
+        offsets, totals = balanced(patches.indexed(), figures, _LAST_STEP)
         _check_met(observations, totals, ids, 0.01)
         residuals = effects + offsets
         smoothed = members

@@ -12,9 +12,8 @@ from numpy.typing import NDArray
 
 from geoagg.estimation.balance import Figures, against_base, balance
 from geoagg.estimation.chunks import Chunks
+from geoagg.estimation.indexed import Indexed, measure
 from geoagg.estimation.observations import Observations
-from geoagg.kernels.fractional import member_shares
-from geoagg.maps.adjusted_index import index_block, measure
 from geoagg.members import EXCLUDED
 
 _LAST_RESORT, _ARITHMETIC = 1e-15, 1e-8
@@ -39,13 +38,12 @@ def reconcile(
     index = np.where(closed, EXCLUDED, np.log(rates + _LAST_RESORT * (usual + 0.001)))
 
     unit, origin = np.nonzero(start > 0)
-    index = np.ascontiguousarray(against_base(index[unit, origin]).T)
-    blocks = Chunks([index_block(index, start[unit, origin], unit)])
+    pieces = Indexed.of(against_base(index[unit, origin]).T, start[unit, origin], unit)
     figures = Figures.of(observations, start.sum(1))
-    offsets, _ = balance(figures, partial(measure, blocks), np.zeros(figures.absent.shape), 1e-5)
+    summing = partial(measure, Chunks([pieces]))
+    offsets, _ = balance(figures, summing, np.zeros(figures.absent.shape), 1e-5)
     flows = np.zeros(published.shape)
-    shares = member_shares(np.ascontiguousarray(index + against_base(offsets)[unit].T))
-    flows[unit, origin] = shares.T * start[unit, origin, None]
+    flows[unit, origin] = (pieces.shares(offsets) * pieces.area).T
     flows[flows < _ARITHMETIC * np.minimum(start[..., None], flows.sum(1, keepdims=True))] = 0
     flows[~observations.covered] = np.nan
     return flows

@@ -6,13 +6,16 @@ from typing import Self
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
-from scipy import ndimage
+from scipy import linalg
 
 from geoagg.estimation.chunks import Chunks, Columns
 from geoagg.grid.crs import full_turn
 from geoagg.grid.grid import Grid, Window
 from geoagg.grid.ground import cell_areas
-from geoagg.kernels.fields import add_field
+from geoagg.kernels.fields import add_field, gather
+
+_BLUR_REACH = 3  # in deviations
+_BLUR_STRIP = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,12 +53,18 @@ class Lattice:
         row, column = np.divmod(cell, self.layout[0]) // factor - first
         return row * self.shape[1] + column
 
+    def gather(
+        self, shares: NDArray, area: NDArray, cell: NDArray, starts: NDArray
+    ) -> tuple[NDArray, NDArray, NDArray]:
+        """As the kernel of that name."""
+        return gather(shares, area, cell, starts, self.layout, np.array(self.shape))
+
     def blur(self, values: NDArray, widths: float | NDArray) -> NDArray:
         """Gaussian blur of (..., flat cell) values, with a deviation of so many unit widths."""
         images = values.reshape(-1, *self.shape)
-        sigma = (0, *(widths * self.unit_width))
-        blurred = ndimage.gaussian_filter(images, sigma, mode="constant", truncate=3)
-        return blurred.reshape(values.shape)
+        for deviation in widths * self.unit_width:
+            images = _blurred_down(images, deviation).swapaxes(1, 2)
+        return images.reshape(values.shape)
 
     def field(self, values: NDArray) -> "Field":
         """(row, flat cell) values as a field."""
@@ -72,6 +81,22 @@ class Field:
 
     def add_to(self, index: NDArray, cell: NDArray) -> None:
         add_field(index, np.ascontiguousarray(cell, np.int64), self.layout, self.values)
+
+
+def _blurred_down(images: NDArray, deviation: float) -> NDArray:
+    """As scipy.ndimage's filter with zeros outside, but many times faster as matrix products."""
+    reach, height = int(_BLUR_REACH * deviation + 0.5), images.shape[1]
+    if not reach:
+        return images.copy("K")
+    weights = np.exp(-0.5 * (np.arange(-reach, reach + 1) / deviation) ** 2)
+    band = linalg.convolution_matrix(weights / weights.sum(), _BLUR_STRIP).T.astype(images.dtype)
+    blurred = np.empty_like(images)
+    for top in range(0, height, _BLUR_STRIP):
+        bottom = min(top + _BLUR_STRIP, height)
+        first, last = max(top - reach, 0), min(bottom + reach, height)
+        part = band[: bottom - top, first - top + reach : last - top + reach]
+        np.matmul(part, images[:, first:last], out=blurred[:, top:bottom])
+    return blurred
 
 
 def _corners(columns: Columns, width: int) -> NDArray:

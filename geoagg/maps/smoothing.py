@@ -15,10 +15,10 @@ from numpy.typing import NDArray
 
 from geoagg.estimation.balance import Figures, against_base
 from geoagg.estimation.blocks import offset_matrix
-from geoagg.estimation.chunks import Chunks, Columns, Rows
-from geoagg.kernels.fields import gather
+from geoagg.estimation.chunks import Chunks, Columns, Rows, pieces
+from geoagg.estimation.indexed import Indexed
 from geoagg.kernels.fractional import member_shares
-from geoagg.maps.adjusted_index import Adjustment, IndexedMembers, Patches, map_arrays
+from geoagg.maps.adjusted_index import Adjustment, IndexedMembers, Patches, balanced, map_arrays
 from geoagg.maps.lattice import Field, Lattice
 from geoagg.models.shares.results import SharePredictor
 
@@ -38,7 +38,7 @@ class SoftPredictor(SharePredictor):
     surroundings: Field
 
     def index(self, columns: Columns) -> NDArray:
-        shares = _shares_by_layers(self, columns)
+        shares = member_shares(_index_by_layers(self, columns))
         shares *= 1 - self.softening
         self.surroundings.add_to(shares, columns["cell"])
         logs = np.log(shares.clip(1e-300, out=shares), out=shares)
@@ -58,26 +58,27 @@ def soften(predictor: SharePredictor, ds: xr.Dataset) -> SharePredictor:
     lattice = Lattice.over(ds, _LATTICE_PER_UNIT, _LATTICE_VALUES // (len(predictor.classes) + 1))
     arrays = map_arrays(ds, predictor)
     sums = Chunks.of(arrays).reduce(_sum_shares, predictor, lattice)
-    area, *totals = lattice.blur(sums.T, 1 / lattice.unit_width)
-    surroundings = lattice.field(predictor.softening * np.array(totals) / area.clip(1e-300))
+    totals = lattice.blur(sums.T, 1 / lattice.unit_width)
+    surroundings = lattice.field(totals * (predictor.softening / totals.sum(0).clip(1e-300)))
     return SoftPredictor(**vars(predictor), surroundings=surroundings)
 
 
-def _shares_by_layers(predictor: SharePredictor, columns: Columns) -> NDArray:
+def _index_by_layers(predictor: SharePredictor, columns: Columns) -> NDArray:
     """With the offsets at their typical levels, so that a prior's scale does not matter."""
     index = SharePredictor.index(replace(predictor, offsets=[], labels=None), columns)
-    return member_shares(index + predictor.offset_levels)
+    index += predictor.offset_levels
+    return index
 
 
 def _sum_shares(columns: Columns, predictor: SharePredictor, lattice: Lattice) -> Rows:
-    """By lattice cell, the area and the area of each class."""
-    shares = _shares_by_layers(predictor, columns)
-    values = np.vstack([~np.isnan(shares[0]), shares])
-    values[1:, values[0] == 0] = 0
-    area, cell = np.ascontiguousarray(columns["area"], float), np.ascontiguousarray(columns["cell"])
-    one_run = np.array([0, len(area)])
-    _, places, sums = gather(values, area, cell, one_run, lattice.layout, np.array(lattice.shape))
-    return Rows(places, sums, lattice.size)
+    """By lattice cell, the area of each class. The members count as one unit."""
+    plain, parts = Adjustment(np.zeros((1, len(predictor.classes)))), []
+    for _, piece in pieces(columns, len(predictor.classes)):
+        index, unit = _index_by_layers(predictor, piece), np.zeros_like(piece["unit"])
+        members = Indexed.of(index, piece["area"], unit, piece["cell"])
+        parts.append(Patches.of(members, lattice, plain))
+    patches = Patches.merge(parts, lattice)
+    return Rows(patches.place, patches.areas, lattice.size)
 
 
 def smooth_adjustment(
@@ -92,32 +93,34 @@ def smooth_adjustment(
     for sweep, widths in enumerate(SWEEPS):
         if sweep:
             patches = members.patches(lattice, adjustment)
-        index = patches.index() - against_base(adjustment.offsets)[patches.unit].T
-        change, offsets = _sweep(patches, index, figures, lattice, widths)
+        change, offsets = _sweep(patches, adjustment.offsets, figures, lattice, widths)
         field += change
         adjustment = Adjustment(np.where(figures.absent, 0, offsets), lattice.field(field))
     return adjustment
 
 
 def _sweep(
-    patches: Patches, index: NDArray, figures: Figures, lattice: Lattice, widths: Sequence[float]
+    patches: Patches, start: NDArray, figures: Figures, lattice: Lattice, widths: Sequence[float]
 ) -> tuple[NDArray, NDArray]:
     """Each round calibrates, and adds the log ratio of the blurred maps after and before."""
-    area, field = patches.areas.sum(1), np.zeros((len(index), lattice.size))
+    members = patches.indexed()
+    for row, offsets in zip(members.index, against_base(start).T, strict=True):
+        row -= offsets[patches.unit]
+    field = np.zeros((len(members.index), lattice.size))
 
-    def calibrating_offsets(last_step: float) -> NDArray:
-        return patches.balance(index, figures, last_step, max_iterations=30)[0]
-
-    def blurred(values: NDArray, width: float) -> NDArray:
-        shares = member_shares(np.ascontiguousarray(values))
-        areas = [np.bincount(patches.place, area * share, lattice.size) for share in shares]
+    def blurred(offsets: NDArray, width: float) -> NDArray:
+        shares = members.shares(offsets)
+        shares *= members.area
+        areas = [np.bincount(patches.place, share, lattice.size) for share in shares]
         return lattice.blur(np.array(areas), width)
 
     for width in widths:
-        offsets = against_base(calibrating_offsets(_ROUGH_TOLERANCE))[patches.unit].T
-        before, after = blurred(index, width), blurred(index + offsets, width)
+        offsets, _ = balanced(members, figures, _ROUGH_TOLERANCE, max_iterations=30)
+        before, after = Chunks([np.zeros_like(offsets), offsets]).map(blurred, width)
         ratio = np.divide(after, before, out=np.ones_like(after), where=before > 1e-100)
-        change = against_base(np.log(np.maximum(ratio, LEAST_RATIO)).T).T
+        logs = np.log(np.maximum(ratio, LEAST_RATIO, out=ratio), out=ratio)
+        change = logs[1:] - logs[0]
         field += change
-        index = index + change[:, patches.place]
-    return field, calibrating_offsets(_ROUGH_TOLERANCE / 10)
+        for row, added in zip(members.index, change, strict=True):
+            row += added[patches.place]
+    return field, balanced(members, figures, _ROUGH_TOLERANCE / 10, max_iterations=30)[0]

@@ -22,12 +22,13 @@ from geoagg.estimation.chunks import Chunks, serial_blas
 from geoagg.estimation.covariance import unit_places
 from geoagg.estimation.design import Design
 from geoagg.estimation.formula import parse_formula
+from geoagg.estimation.indexed import Indexed, measure
 from geoagg.estimation.observations import Observations, Pool
 from geoagg.estimation.results import Estimate, MixedCovariance
 from geoagg.estimation.sampling import sample_members
 from geoagg.estimation.scaling import Scaling
 from geoagg.estimation.scan import Profile, fit_design, scan
-from geoagg.estimation.share_sums import sum_shares
+from geoagg.kernels.vector import linear_index
 from geoagg.members import EXCLUDED, check_members, covariates, is_categorical
 from geoagg.models.interface import predictor_of
 from geoagg.models.shares.inputs import (
@@ -65,9 +66,11 @@ class Sampled:
     def fit_each(self, method: Callable[[int, ClassSearch], Candidate], steps: int) -> Fits:
         """Fit each class by `method`, which is given its number and its search."""
         searches = {k: ClassSearch(each, steps) for k, each in self.likelihoods.items()}
-        found = {k: method(k, search) for k, search in searches.items()}
-        trusts = trust_by_class([candidate.held_out for candidate in found.values()])
-        return {k: searches[k].finish(found[k], t) for k, t in zip(found, trusts, strict=True)}
+        classes = Chunks(list(searches))
+        found = dict(zip(searches, classes.map(lambda k: method(k, searches[k])), strict=True))
+        trusts = dict(zip(found, trust_by_class([c.held_out for c in found.values()]), strict=True))
+        fits = classes.map(lambda k: searches[k].finish(found[k], trusts[k]))
+        return dict(zip(searches, fits, strict=True))
 
 
 class SpatialLogit:
@@ -316,10 +319,11 @@ def _against_rest(offsets: NDArray, k: int, mean_shares: NDArray) -> NDArray:
 def _effects_for(areas: NDArray, coefficients: NDArray, blocks: Chunks[Block]) -> NDArray:
     """The (unit, class) effects with which the multinomial gives these areas."""
     figures = Figures.of_table(areas.clip(1e-10 * areas.sum(1, keepdims=True)))
-    summing = partial(
-        sum_shares, blocks, len(areas), Scaling.none(coefficients.shape[1]), coefficients
-    )
-    offsets, _ = balance(
-        figures, lambda d: summing(against_base(d)), np.zeros(areas.shape), 0.05, 12
-    )
+    summing = partial(measure, blocks.map(_indexed, coefficients).persist())
+    offsets, _ = balance(figures, summing, np.zeros(areas.shape), 0.05, 12)
     return against_base(offsets).clip(-30, 30)
+
+
+def _indexed(block: Block, coefficients: NDArray) -> Indexed:
+    index = linear_index(block.design, coefficients)
+    return Indexed.of(index + block.offset if len(block.offset) else index, block.area, block.unit)

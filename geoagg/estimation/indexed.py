@@ -1,0 +1,74 @@
+"""Members whose index is known, summed by unit under offsets: what `balance` measures."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from geoagg.estimation.balance import Measurement, against_base
+from geoagg.estimation.chunks import Chunks, Rows, piece_size
+from geoagg.kernels.fractional import class_sums, member_shares
+from geoagg.kernels.moments import run_starts
+
+AddField = Callable[[NDArray, NDArray], None]  # to a (row, member) index, at flat cells
+
+
+@dataclass(frozen=True, eq=False)
+class Indexed:
+    """Members in runs: those from starts[r] up to starts[r + 1] lie in units[r]."""
+
+    index: Sequence[NDArray]  # a row for each class but the base
+    area: NDArray
+    cell: NDArray
+    starts: NDArray
+    units: NDArray
+
+    @classmethod
+    def of(
+        cls, index: Sequence[NDArray], area: NDArray, unit: NDArray, cell: NDArray | None = None
+    ) -> Self:
+        """Sort the members by unit, and leave out those whose index is NaN."""
+        cell = np.empty(0) if cell is None else cell
+        left_out, in_order = np.isnan(index[0]), (unit[1:] >= unit[:-1]).all()
+        if left_out.any() or not in_order:
+            rows = np.flatnonzero(~left_out)
+            rows = rows if in_order else rows[np.argsort(unit[rows], kind="stable")]
+            index, unit, area = [row[rows] for row in index], unit[rows], area[rows]
+            cell = cell[rows] if len(cell) else cell
+        starts = run_starts(np.ascontiguousarray(unit, np.int32))
+        area, cell = np.ascontiguousarray(area, float), np.ascontiguousarray(cell, np.int64)
+        return cls(index, area, cell, starts, unit[starts[:-1]])
+
+    def pieces(self) -> Iterator[Self]:
+        """Whole runs, about as many as stay in the cache. There is at least one piece."""
+        wanted = np.arange(0, self.starts[-1], piece_size(len(self.index)))
+        inner = np.unique(np.searchsorted(self.starts, wanted[1:], "right") - 1)
+        for first, last in pairwise([0, *inner[inner > 0], len(self.units)]):
+            starts = self.starts[first : last + 1]
+            rows = slice(starts[0], starts[-1])
+            members = [row[rows] for row in self.index], self.area[rows], self.cell[rows]
+            yield type(self)(*members, starts - starts[0], self.units[first:last])
+
+    def shares(self, offsets: NDArray, add_field: AddField | None = None) -> NDArray:
+        """(class, member), under (unit, class) offsets."""
+        index = against_base(offsets[self.units]).T.repeat(np.diff(self.starts), 1)
+        for row, own in zip(index, self.index, strict=True):
+            row += own
+        if add_field:
+            add_field(index, self.cell)
+        return member_shares(index)
+
+
+def measure(
+    parts: Chunks[Indexed], offsets: NDArray, add_field: AddField | None = None
+) -> Measurement:
+    return parts.reduce(_measure, offsets, add_field, finalise=Measurement)
+
+
+def _measure(part: Indexed, offsets: NDArray, add_field: AddField | None) -> tuple[Rows, ...]:
+    sums = [class_sums(p.shares(offsets, add_field), p.area, p.starts) for p in part.pieces()]
+    tables = map(np.concatenate, zip(*sums, strict=True))
+    return tuple(Rows(part.units, table, len(offsets)) for table in tables)
