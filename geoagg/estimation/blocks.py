@@ -115,12 +115,8 @@ def member_index(
     return padded
 
 
-class FittedMembers:
-    """The usable members of the units flagged in `fitted`, as blocks, with their moments.
-
-    Blocks are kept between passes if they fit the memory budget or live on a cluster, and are
-    rebuilt in each pass otherwise.
-    """
+class DesignedMembers:
+    """The members of the units flagged in `fitted`, in chunks whose designs fit in memory."""
 
     def __init__(
         self, design: Design, ds: xr.Dataset, fitted: NDArray, offsets: Sequence[str | None] = ()
@@ -129,10 +125,23 @@ class FittedMembers:
         self.variables = list(dict.fromkeys([*design.variables, *filter(None, offsets)]))
         if missing := [name for name in self.variables if name not in ds]:
             raise InputError(f"The member dataset has no variable {listing(missing)}.")
-        width = len(design.terms) + len(offsets) + 1
-        self.columns = Chunks.of(member_arrays(ds, self.variables), _BLOCK_VALUES // width)
+        self._width = len(design.terms) + len(offsets) + 1
+        self.columns = Chunks.of(member_arrays(ds, self.variables), _BLOCK_VALUES // self._width)
+
+
+class FittedMembers(DesignedMembers):
+    """Those that are usable, as blocks, with their moments.
+
+    Blocks are kept between passes if they fit the memory budget or live on a cluster, and are
+    rebuilt in each pass otherwise.
+    """
+
+    def __init__(
+        self, design: Design, ds: xr.Dataset, fitted: NDArray, offsets: Sequence[str | None] = ()
+    ) -> None:
+        super().__init__(design, ds, fitted, offsets)
         self.blocks = self.columns.map(make_block, design, self.variables, self.offsets, fitted)
-        if can_keep(8 * width * ds.sizes["member"]):
+        if can_keep(8 * self._width * ds.sizes["member"]):
             self.blocks = self.blocks.persist()
         self._measure()
 

@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from geoagg.errors import InputError
-from geoagg.estimation.blocks import FittedMembers, make_block
+from geoagg.estimation.blocks import DesignedMembers, make_block, usable_rows
 from geoagg.estimation.chunks import Columns
 from geoagg.estimation.scan import scan
 
@@ -31,7 +31,7 @@ class _Contrast:
 
 
 def average_effects(
-    members: FittedMembers, ds: xr.Dataset, response: Response, *args: Any
+    members: DesignedMembers, ds: xr.Dataset, response: Response, *args: Any
 ) -> tuple[pd.Index, NDArray, NDArray]:
     """Labels, (effect, outcome) averages and their Jacobians, from ``response(block, *args)``.
 
@@ -41,12 +41,12 @@ def average_effects(
     if not contrasts:
         raise InputError("The formula has no variable, so there are no marginal effects.")
     recipe = members.design, members.variables, members.offsets, members.fitted
-    sums = members.columns.reduce(_chunk_effects, contrasts, recipe, response, args)
-    values, jacobians = (total / members.unit_area.sum() for total in sums)
+    *sums, area = members.columns.reduce(_chunk_effects, contrasts, recipe, response, args)
+    values, jacobians = (total / area for total in sums)
     return pd.Index([contrast.label for contrast in contrasts], name="variable"), values, jacobians
 
 
-def _contrasts(members: FittedMembers, ds: xr.Dataset) -> list[_Contrast]:
+def _contrasts(members: DesignedMembers, ds: xr.Dataset) -> list[_Contrast]:
     levels, contrasts = members.design.levels, []
     sample = scan(ds, members.variables, levels, members.fitted).sample
     for name in members.design.variables:
@@ -67,7 +67,7 @@ def _chunk_effects(
     recipe: tuple[Any, ...],
     response: Response,
     args: tuple[Any, ...],
-) -> tuple[NDArray, NDArray]:
+) -> tuple[NDArray, NDArray, float]:
     @lru_cache(maxsize=2)  # every level is compared with the same first one
     def respond(variable: str, value: Any, is_shift: bool) -> tuple[NDArray, NDArray]:
         observed = columns[variable]
@@ -86,4 +86,6 @@ def _chunk_effects(
         width = contrast.high - contrast.low if contrast.is_shift else 1.0
         values.append((high[0] - low[0]) / width)
         jacobians.append((high[1] - low[1]) / width)
-    return np.array(values), np.array(jacobians)
+    _, variables, _, fitted = recipe
+    area = columns["area"][usable_rows(columns, variables, fitted)].sum(dtype=float)
+    return np.array(values), np.array(jacobians), area

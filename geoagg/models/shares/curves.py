@@ -4,7 +4,7 @@ This is a marginal plot. Unlike a curve that holds the other variables fixed, it
 the model about land that does not exist.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -13,9 +13,10 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
 
-from geoagg.estimation.chunks import Columns
+from geoagg.estimation.chunks import Chunks, Columns
 from geoagg.estimation.design import Design, level_positions
 from geoagg.estimation.scan import Profile
+from geoagg.kernels.rows import add_by_group
 
 _GROUPS = 24
 _PIECE_VALUES = 2**21
@@ -40,7 +41,7 @@ class ValueGroups:
                 found = list(map(_as_label, design.levels[name]))
                 group = level_positions(members[name], design.levels[name])
             else:
-                group, found = _ranges(members[name].astype(float), members["area"])
+                group, found = _ranges(members[name], members["area"])
             rows.append(len(values) + group)
             variables += [name] * len(found)
             values += found
@@ -84,14 +85,17 @@ class ResponseCurves:
         `holding_units` counts only what it moves within units.
         """
         area, count = members["area"].astype(float), len(groups.values)
-        gradients = np.zeros((len(shares), count, len(design.terms)))
-        for rows, unit in _pieces(members["unit"], _PIECE_VALUES // len(design.terms)):
+
+        def gradients_of(rows: NDArray) -> NDArray:
             piece = {name: members[name][rows] for name in design.variables}
-            terms = np.ascontiguousarray(design.matrix(piece, len(rows)).T, float)
-            for gradient, share in zip(gradients, shares[:, rows], strict=True):
-                slope = area[rows] * share * (1 - share)
-                moved = terms - _unit_means(terms, unit, slope)[unit] if holding_units else terms
-                gradient += _summing(groups.of_members[:, rows], slope, count) @ moved
+            terms = np.ascontiguousarray(design.matrix(piece, len(rows)).T)
+            slopes = area[rows] * shares[:, rows] * (1 - shares[:, rows])
+            unit = members["unit"][rows] if holding_units else None
+            return _gradients(terms, slopes, groups.of_members[:, rows], count, unit)
+
+        # In order of unit, so that few units are split.
+        order, step = np.argsort(members["unit"], kind="stable"), _PIECE_VALUES // len(design.terms)
+        gradients = Chunks(np.split(order, range(step, len(order), step))).reduce(gradients_of)
         odds = _against_the_rest(covariance, (shares * area) @ shares.T)
         variances = ((gradients @ odds) * gradients).sum(2).clip(0)
         by_group = _summing(groups.of_members, area, count)
@@ -132,6 +136,7 @@ def _as_label(level: Any) -> Any:
 
 def _ranges(values: NDArray, area: NDArray) -> tuple[NDArray, list[float]]:
     """Each member's group, and each group's mean value."""
+    values = values if values.dtype.kind == "f" else values.astype(float)
     ordered = np.sort(values)
     if np.count_nonzero(np.diff(ordered)) < _GROUPS:
         return np.searchsorted(distinct := np.unique(ordered), values), distinct.tolist()
@@ -146,17 +151,22 @@ def _summing(groups: NDArray, weights: NDArray, count: int) -> sparse.csc_array:
     return sparse.csc_array(entries, (count, len(weights)))
 
 
-def _unit_means(terms: NDArray, unit: NDArray, weights: NDArray) -> NDArray:
-    by_unit = _summing(unit[None], weights, unit[-1] + 1)
-    return by_unit @ terms / by_unit.sum(1).clip(1e-300)[:, None]
-
-
-def _pieces(unit: NDArray, size: int) -> Iterator[tuple[NDArray, NDArray]]:
-    """The members in order of unit, so that few units are split, with their units counted anew."""
-    order = np.argsort(unit, kind="stable")
-    for start in range(0, len(order), size):
-        rows = order[start : start + size]
-        yield rows, np.unique(unit[rows], return_inverse=True)[1]
+def _gradients(
+    terms: NDArray, slopes: NDArray, groups: NDArray, count: int, unit: NDArray | None
+) -> NDArray:
+    """By (class, group, term), sums of slope times term: about each `unit`'s mean, if given."""
+    if unit is not None:
+        units, unit = np.unique(unit, return_inverse=True)
+        group_and_unit, groups = (groups * len(units) + unit).ravel(), [*groups, count + unit]
+    groups = np.ascontiguousarray(groups, np.int32)
+    sums = np.zeros((len(slopes), max(count, groups.max() + 1), terms.shape[1]))
+    for of_class, slope in zip(sums, np.ascontiguousarray(slopes), strict=True):
+        add_by_group(terms, slope, groups, of_class)
+        if unit is not None:
+            means = of_class[count:] / np.bincount(unit, slope).clip(1e-300)[:, None]
+            each = np.bincount(group_and_unit, np.tile(slope, len(groups) - 1), count * len(units))
+            of_class[:count] -= each.reshape(count, -1) @ means
+    return sums[:, :count]
 
 
 def _against_the_rest(covariance: NDArray, overlap: NDArray) -> NDArray:

@@ -8,7 +8,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from geoagg.errors import InputError, listing, note, warn
-from geoagg.estimation.blocks import FittedMembers, units_without_members
+from geoagg.estimation.blocks import DesignedMembers, units_without_members
 from geoagg.estimation.design import Design
 from geoagg.estimation.labels import locate
 from geoagg.estimation.observations import Observations
@@ -84,7 +84,7 @@ def check_size(n_classes: int, n_terms: int) -> None:
 
 
 def share_predictor(
-    params: pd.Series, members: FittedMembers, observations: Observations
+    params: pd.Series, members: DesignedMembers, observations: Observations
 ) -> SharePredictor:
     listed = [observations.classes.index(name) for name in observations.listed]
     return SharePredictor.of(

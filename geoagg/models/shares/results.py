@@ -12,14 +12,12 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from geoagg.errors import InputError, note
-from geoagg.estimation.blocks import Block, FittedMembers, member_index, prediction_arrays
+from geoagg.estimation.blocks import Block, DesignedMembers, member_index, prediction_arrays
 from geoagg.estimation.chunks import Columns, map_rows
 from geoagg.estimation.design import Design, level_positions
 from geoagg.estimation.effects import average_effects
 from geoagg.estimation.results import Estimate, Results, critical_value
-from geoagg.estimation.scaling import Scaling
 from geoagg.estimation.scan import Profile, Scan, scan, uniform_by_key
-from geoagg.estimation.share_sums import block_sums
 from geoagg.kernels.fractional import member_shares
 from geoagg.members import EXCLUDED, as_prediction
 from geoagg.models.interface import Predictor
@@ -64,7 +62,7 @@ class FittedData:
     """The members behind a fit, which a saved model does not keep."""
 
     ds: xr.Dataset
-    members: FittedMembers
+    members: DesignedMembers
 
 
 class ShareResults(Results):
@@ -237,7 +235,7 @@ def _few_members(fit: ShareResults) -> FittedData:
     rows = np.argsort(uniform_by_key(np.arange(len(sample["unit"]))))[:size]
     kept = {name: ("member", sample[name][rows]) for name in ("unit", "area", *members.variables)}
     ds = fit._data.ds.drop_dims("member").assign(kept)
-    few = FittedMembers(members.design, ds, members.fitted, members.offsets)
+    few = DesignedMembers(members.design, ds, members.fitted, members.offsets)
     return FittedData(ds, few)
 
 
@@ -249,8 +247,16 @@ def _predict_chunk(columns: Columns, predictor: SharePredictor, effects: NDArray
 
 
 def _class_areas(block: Block, coefficients: NDArray, effects: NDArray) -> tuple[NDArray, NDArray]:
-    sums = block_sums(block, Scaling.none(coefficients.shape[1]), coefficients, effects)
-    return sums.area.sum(0), sums.by_coefficient().sum(0)
+    """Each class's area, and its derivatives by the flat (class, term) coefficients."""
+    design = block.design.astype(float, copy=False)
+    index = coefficients @ design + effects[block.unit].T
+    shares = member_shares(index + block.offset if len(block.offset) else index)
+    areas = shares * block.area
+    slopes = np.zeros((len(shares), len(shares), len(design)))
+    for k in range(1, len(shares)):
+        slopes[k, :k] = slopes[:k, k] = -(areas[k] * shares[:k]) @ design.T
+    slopes[np.diag_indices(len(shares))] = -slopes.sum(1)
+    return areas.sum(1), slopes[:, 1:].reshape(len(shares), -1)
 
 
 def _flag_chunk(columns: Columns, profile: Profile) -> NDArray:

@@ -19,14 +19,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse, special
 
-from geoagg.estimation.blocks import Block
-from geoagg.estimation.chunks import Chunks
 from geoagg.estimation.scaling import Scaling
-from geoagg.estimation.share_sums import ShareSums, sum_shares
-from geoagg.kernels.vector import linear_index
 from geoagg.members import EXCLUDED
 from geoagg.models.spatial.penalties import Groups, Reduced, WorkingModel
 from geoagg.models.spatial.saddle_point import SaddlePoint
+from geoagg.models.spatial.sample import Sample
 
 
 @dataclass(frozen=True)
@@ -88,7 +85,7 @@ class ClassLikelihood:
     """A function of θ: the standardised coefficients, followed by the places' effects."""
 
     structure: Structure
-    blocks: Chunks[Block]
+    sample: Sample
     units: sparse.csr_array  # (observation, unit) of ones
     shares: NDArray
     weights: NDArray
@@ -98,13 +95,13 @@ class ClassLikelihood:
     def of(
         cls,
         structure: Structure,
-        blocks: Chunks[Block],
+        sample: Sample,
         units: sparse.csr_array,
         shares: NDArray,
         weights: NDArray,
     ) -> Self:
         system = SaddlePoint(structure.precision, _by_place(units, units.data, structure))
-        return cls(structure, blocks, units, shares, weights, system)
+        return cls(structure, sample, units, shares, weights, system)
 
     def __call__(self, point: NDArray, smoothing: float, penalty: NDArray) -> Scoring:
         here = self.linearise(point)
@@ -114,16 +111,17 @@ class ClassLikelihood:
 
     def linearise(self, point: NDArray) -> Linearised:
         """With (X, Z) = √(w / V) ∂H, a scoring step is their least squares."""
-        sums = self._sums(point)
-        areas = self.units @ sums.area
+        unit_areas, by_term = self._sums(point)
+        areas, scaling = self.units @ unit_areas, self.structure.scaling
         total = areas.sum(1)
         rest, fitted = (areas / total[:, None]).clip(1e-30).T
         weights = self.weights / self.weights.mean() / (self._mean * (1 - self._mean))
         # V has a floor, or a unit whose figure cannot be reached would outweigh all others.
         root = np.sqrt(weights / np.maximum(fitted * rest, 1e-3 * np.abs(self.shares - fitted)))
         per_area, units = root / total, self.units
-        terms = per_area[:, None] * (units @ sums.pair_terms[:, 0])
-        slopes = per_area.repeat(np.diff(units.indptr)) * sums.pairs[units.indices, 0]
+        terms = units @ by_term
+        terms = (terms - terms[:, :1] * scaling.center) * (per_area[:, None] / scaling.scale)
+        slopes = per_area.repeat(np.diff(units.indptr)) * by_term[units.indices, 0]
         effects = _by_place(units, slopes, self.structure)
         b, u = np.split(point, [terms.shape[1]])
         response = root * (self.shares - fitted) + terms @ b + effects @ u
@@ -133,9 +131,11 @@ class ClassLikelihood:
 
     def given(self, b: NDArray) -> Self:
         """The likelihood of the intercept and the effects alone, with the slopes of `b`."""
-        blocks = self.blocks.map(_with_slopes, self.structure.scaling.to_raw() @ np.r_[0, b[1:]])
+        raw, sample = self.structure.scaling.to_raw() @ np.r_[0, b[1:]], self.sample
+        offsets = sample.index(raw[None]) if raw.any() else sample.offsets
+        sample = replace(sample, terms=np.ones_like(sample.terms[:, :1]), offsets=offsets)
         structure = replace(self.structure, scaling=Scaling.none(1), within=np.zeros((1, 1)))
-        return replace(self, structure=structure, blocks=blocks)
+        return replace(self, structure=structure, sample=sample)
 
     @property
     def is_informative(self) -> bool:
@@ -152,13 +152,12 @@ class ClassLikelihood:
         level, touched = special.logit(self._mean), (self.units @ self._places).T
         own = special.logit(0.9 * self.shares + 0.1 * self._mean) - level
         effects = touched @ own / touched.sum(1).clip(1)
-        offsets = np.concatenate([block.offset.ravel() for block in self.blocks])
-        offsets = offsets[np.abs(offsets) < -EXCLUDED / 2]
+        offsets = self.sample.offsets[np.abs(self.sample.offsets) < -EXCLUDED / 2]
         level -= np.median(offsets) if len(offsets) else 0
         return np.r_[level, np.zeros(len(self.structure.within) - 1), effects]
 
     def unit_shares(self, point: NDArray) -> NDArray:
-        area = self._sums(point).area
+        area = self._sums(point)[0]
         return area[:, 1] / area.sum(1).clip(1e-300)
 
     @cached_property
@@ -172,21 +171,12 @@ class ClassLikelihood:
         place = self.structure.place
         return sparse.csr_array((np.ones(len(place)), (np.arange(len(place)), place)))
 
-    def _sums(self, point: NDArray) -> ShareSums:
+    def _sums(self, point: NDArray) -> tuple[NDArray, NDArray]:
         b, u = np.split(point, [len(self.structure.within)])
-        place, scaling = self.structure.place, self.structure.scaling
-        return sum_shares(self.blocks, len(place), scaling, b[None], u[place, None])
+        return self.sample.sums(self.structure.scaling.to_raw() @ b, u[self.structure.place])
 
 
 def _by_place(units: sparse.csr_array, values: NDArray, structure: Structure) -> sparse.csr_array:
     """(observation, place), from a value for each of the (observation, unit) entries."""
     entries = values, structure.place[units.indices], units.indptr
     return sparse.csr_array(entries, (units.shape[0], len(structure.rank)))
-
-
-def _with_slopes(block: Block, coefficients: NDArray) -> Block:
-    """The intercept is the only term left, and the others are in the offset."""
-    offset = block.offset.sum(0, keepdims=True)
-    if coefficients.any():
-        offset += linear_index(block.design, coefficients[None])
-    return replace(block, design=block.design[:1], offset=offset)

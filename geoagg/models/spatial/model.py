@@ -12,23 +12,22 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
-from scipy import special
+from scipy import sparse, special
 
 from geoagg.errors import InputError, listing, note, warn
 from geoagg.estimation.balance import Figures, against_base, balance
 from geoagg.estimation.basis import Basis
-from geoagg.estimation.blocks import Block, FittedMembers
+from geoagg.estimation.blocks import DesignedMembers
 from geoagg.estimation.chunks import Chunks, serial_blas
 from geoagg.estimation.covariance import unit_places
 from geoagg.estimation.design import Design
 from geoagg.estimation.formula import parse_formula
-from geoagg.estimation.indexed import Indexed, measure
+from geoagg.estimation.indexed import measure
 from geoagg.estimation.observations import Observations, Pool
 from geoagg.estimation.results import Estimate, MixedCovariance
 from geoagg.estimation.sampling import sample_members
 from geoagg.estimation.scaling import Scaling
 from geoagg.estimation.scan import Profile, fit_design, scan
-from geoagg.kernels.vector import linear_index
 from geoagg.members import EXCLUDED, check_members, covariates, is_categorical
 from geoagg.models.interface import predictor_of
 from geoagg.models.shares.inputs import (
@@ -45,6 +44,7 @@ from geoagg.models.spatial.held_out import trust_by_class
 from geoagg.models.spatial.likelihood import ClassLikelihood, Structure
 from geoagg.models.spatial.penalties import Groups, ground_order, neighbour_precision
 from geoagg.models.spatial.results import SpatialResults
+from geoagg.models.spatial.sample import Sample
 from geoagg.models.spatial.search import Candidate, ClassFit, ClassSearch
 
 Fits = dict[int, ClassFit]  # by the number of the class
@@ -59,6 +59,7 @@ class Sampled:
     """A design on the sampled members, with the likelihood of each class that is fitted."""
 
     data: FittedData
+    sample: Sample
     structure: Structure
     likelihoods: dict[int, ClassLikelihood]
     offset_levels: NDArray  # taken off each class's offset, but the base's
@@ -135,17 +136,16 @@ class SpatialLogit:
         layers = {name: sample[name].values for name in self._layers}
         return self._design or Basis.of(layers, self._scan.levels)
 
-    def _sampled(self, sample: xr.Dataset, design: Design) -> Sampled:
+    def _sampled(self, ds: xr.Dataset, design: Design) -> Sampled:
         parameter_index(self._observations, design)  # refuses too many before the work
-        all_units = np.ones(sample.sizes["unit_id"], bool)
-        members = FittedMembers(design, sample, all_units, self._offsets)
-        blocks, n_classes = list(members.blocks), len(self._observations.classes)
-        structure = self._structure(members, blocks)
-        levels = _offset_levels(blocks) if self._offsets else np.zeros(n_classes - 1)
+        members = DesignedMembers(design, ds, np.ones(ds.sizes["unit_id"], bool), self._offsets)
+        sample, n_classes = Sample.of(ds, design, self._offsets), len(self._observations.classes)
+        structure = self._structure(design, sample)
+        levels = _offset_levels(sample) if self._offsets else np.zeros(n_classes - 1)
         # Two classes need one fit. With more, each is fitted against the rest, the base too.
         each = range(n_classes) if n_classes > 2 else [1]
-        likelihoods = {k: self._likelihood(k, structure, blocks, levels) for k in each}
-        return Sampled(FittedData(sample, members), structure, likelihoods, levels)
+        likelihoods = {k: self._likelihood(k, structure, sample, levels) for k in each}
+        return Sampled(FittedData(ds, members), sample, structure, likelihoods, levels)
 
     def _joined(self, sampled: Sampled, fits: Fits) -> SpatialResults:
         """The multinomial logit that is nearest to the classes' fits against the rest."""
@@ -155,7 +155,7 @@ class SpatialLogit:
         mixing = _to_multinomial(coverage, areas)
         params = mixing @ np.array([to_raw @ fit.coefficients for fit in fits.values()])
         params[:, 0] -= sampled.offset_levels
-        effects = _effects_for(areas, params, members.blocks)
+        effects = _effects_for(areas, params, sampled.sample)
         params[:, 0] += (level := np.median(effects[areas.sum(1) > 0], axis=0))
 
         blocks = np.array([to_raw @ fit.covariance @ to_raw.T for fit in fits.values()])
@@ -204,28 +204,27 @@ class SpatialLogit:
             )
         return sample_members(self._ds, self._variables, area, per_unit, seed)
 
-    def _structure(self, members: FittedMembers, blocks: list[Block]) -> Structure:
-        design, ids = members.design, self._ds.indexes["unit_id"]
-        scaling, groups = _scaling_and_groups(members)
+    def _structure(self, design: Design, sample: Sample) -> Structure:
+        weight = np.sqrt(sample.unit_area) * self._observations.covered
+        mean, variance, within = sample.moments(weight / weight.sum())
+        scaling, groups = _scaling_and_groups(design, mean, variance)
+        within /= np.outer(scaling.scale, scaling.scale)
+        return Structure(scaling, groups, within, *self._places)
+
+    @cached_property
+    def _places(self) -> tuple[NDArray, sparse.csc_array, NDArray]:
+        """Each unit's place, the precision between places, and their order on the ground."""
+        ids = self._ds.indexes["unit_id"]
         place = pd.factorize(ids.get_level_values(0))[0] if ids.names[-1] == "period" else None
         place = np.arange(len(ids)) if place is None else place
         first = np.unique(place, return_index=True)[1]
         has_areas = "unit_area" in self._ds.coords
         widths = np.sqrt(self._ds["unit_area"].values[first]) / 1000 if has_areas else None
-
-        weight = np.sqrt(members.unit_area) * self._observations.covered
-        per_area = weight / weight.sum() / members.unit_area.clip(1e-300)
-        within = np.zeros((len(design.terms),) * 2)
-        for block in blocks:
-            contrasts = (block.design - members.unit_means[block.unit].T) / scaling.scale[:, None]
-            contrasts *= np.sqrt(block.area * per_area[block.unit])
-            within += contrasts @ contrasts.T
-        precision = neighbour_precision(self._centres[first], widths)
-        rank = np.argsort(ground_order(self._centres[first]))
-        return Structure(scaling, groups, within, place, precision, rank)
+        centres = self._centres[first]
+        return place, neighbour_precision(centres, widths), np.argsort(ground_order(centres))
 
     def _likelihood(
-        self, k: int, structure: Structure, blocks: list[Block], offset_levels: NDArray
+        self, k: int, structure: Structure, sample: Sample, offset_levels: NDArray
     ) -> ClassLikelihood:
         observations = self._observations
         if self._weights is None:
@@ -235,10 +234,10 @@ class SpatialLogit:
         shares, portion = observations.of_class(k)
         used = portion * weights > 0
         if self._offsets:
-            mean, levels = observations.mean_shares(), offset_levels[:, None]
-            blocks = [replace(b, offset=_against_rest(b.offset - levels, k, mean)) for b in blocks]
+            offsets = sample.offsets - offset_levels[:, None]
+            sample = replace(sample, offsets=_against_rest(offsets, k, observations.mean_shares()))
         units, weights = observations.units[used], (weights * portion)[used]
-        return ClassLikelihood.of(structure, Chunks(blocks), units, shares[used], weights)
+        return ClassLikelihood.of(structure, sample, units, shares[used], weights)
 
     def _unit_areas(self, fits: Fits, coverage: dict[int, float]) -> NDArray:
         """The fitted (unit, class) areas. A base with few figures takes what the others leave."""
@@ -283,21 +282,19 @@ def _to_multinomial(coverage: dict[int, float], areas: NDArray) -> NDArray:
     return np.linalg.pinv(weight[:, None] * slopes) * weight
 
 
-def _offset_levels(blocks: list[Block]) -> NDArray:
+def _offset_levels(sample: Sample) -> NDArray:
     """The log of each class's mean prior on its open land, to take out the prior's scale."""
-    offsets = np.concatenate([block.offset for block in blocks], axis=1)
-    area = np.concatenate([block.area for block in blocks]) * (np.abs(offsets) < -EXCLUDED / 2)
+    area = sample.area * (np.abs(sample.offsets) < -EXCLUDED / 2)
     levels = [
         special.logsumexp(row, b=weights / weights.sum()) if weights.any() else 0.0
-        for row, weights in zip(offsets, area, strict=True)
+        for row, weights in zip(sample.offsets, area, strict=True)
     ]
     return np.array(levels)
 
 
-def _scaling_and_groups(members: FittedMembers) -> tuple[Scaling, Groups]:
+def _scaling_and_groups(design: Design, mean: NDArray, variance: NDArray) -> tuple[Scaling, Groups]:
     """A basis is scaled for its penalties already. A formula's terms each get one variance."""
-    design = members.design
-    scaling = Scaling.unchecked(design.terms, members.mean, members.covariance)
+    scaling = Scaling.unchecked(design.terms, mean, np.diag(variance))
     if isinstance(design, Basis):
         families, sizes = [f for f, _ in design.groups], [len(t) for _, t in design.groups]
         scale = np.ones(len(design.terms))
@@ -316,14 +313,9 @@ def _against_rest(offsets: NDArray, k: int, mean_shares: NDArray) -> NDArray:
     return offsets[k : k + 1] - special.logsumexp(offsets[others], axis=0, b=weights)
 
 
-def _effects_for(areas: NDArray, coefficients: NDArray, blocks: Chunks[Block]) -> NDArray:
+def _effects_for(areas: NDArray, coefficients: NDArray, sample: Sample) -> NDArray:
     """The (unit, class) effects with which the multinomial gives these areas."""
     figures = Figures.of_table(areas.clip(1e-10 * areas.sum(1, keepdims=True)))
-    summing = partial(measure, blocks.map(_indexed, coefficients).persist())
+    summing = partial(measure, sample.indexed(coefficients))
     offsets, _ = balance(figures, summing, np.zeros(areas.shape), 0.05, 12)
     return against_base(offsets).clip(-30, 30)
-
-
-def _indexed(block: Block, coefficients: NDArray) -> Indexed:
-    index = linear_index(block.design, coefficients)
-    return Indexed.of(index + block.offset if len(block.offset) else index, block.area, block.unit)

@@ -1,0 +1,94 @@
+"""The design of the sampled members, which a fit passes over a few dozen times for each class."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from geoagg.estimation.blocks import offset_matrix
+from geoagg.estimation.chunks import Chunks, piece_size
+from geoagg.estimation.design import Design
+from geoagg.estimation.indexed import Indexed
+from geoagg.kernels.rows import add_by_group, logit_sums
+
+_PIECE_VALUES = 2**21  # enough to be worth a formula's start-up
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Members in order of unit, all of them usable."""
+
+    terms: NDArray  # (member, term), as the design gives them
+    area: NDArray
+    offsets: NDArray  # (offset, member)
+    starts: NDArray  # of each unit, and then the end
+
+    @classmethod
+    def of(cls, ds: xr.Dataset, design: Design, offsets: Sequence[str | None]) -> Self:
+        columns = {name: ds[name].values for name in [*design.variables, *filter(None, offsets)]}
+        size = ds.sizes["member"]
+
+        def matrix(rows: slice) -> NDArray:
+            piece = {name: values[rows] for name, values in columns.items()}
+            return design.matrix(piece, rows.stop - rows.start).T
+
+        def fill(rows: slice) -> None:
+            terms[rows] = matrix(rows)
+
+        first, *others = _slices(size, _PIECE_VALUES // len(design.terms))
+        top = matrix(first)
+        terms = np.empty((size, len(design.terms)), top.dtype)
+        terms[first] = top
+        Chunks(others).map(fill)
+        starts = np.searchsorted(ds["unit"].values, np.arange(ds.sizes["unit_id"] + 1))
+        area = np.ascontiguousarray(ds["area"].values, float)
+        return cls(terms, area, offset_matrix(columns, offsets, size), starts)
+
+    @cached_property
+    def unit(self) -> NDArray:
+        return np.arange(len(self.starts) - 1, dtype=np.int32).repeat(np.diff(self.starts))
+
+    @cached_property
+    def unit_area(self) -> NDArray:
+        return np.bincount(self.unit, self.area, len(self.starts) - 1)
+
+    def moments(self, unit_weights: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+        """The terms' means and variances by area, and their covariance inside weighted units."""
+        area, sums = self.unit_area, np.zeros((len(self.unit_area), self.terms.shape[1]))
+        add_by_group(self.terms, self.area, self.unit[None], sums)
+        mean, unit_means = sums.sum(0) / area.sum(), sums / area.clip(1e-300)[:, None]
+        centres, per_area = unit_means.astype(self.terms.dtype), unit_weights / area.clip(1e-300)
+
+        def inside(rows: slice) -> tuple[NDArray, NDArray]:
+            unit, part = self.unit[rows], self.area[rows]
+            contrasts = (self.terms[rows] - centres[unit]).astype(float, copy=False)
+            squares = np.einsum("i,it,it->t", part, contrasts, contrasts)
+            contrasts *= np.sqrt(part * per_area[unit])[:, None]
+            return squares, contrasts.T @ contrasts
+
+        squares, within = self._pieces().reduce(inside)
+        return mean, (squares + area @ (unit_means - mean) ** 2) / area.sum(), within
+
+    def index(self, coefficients: NDArray) -> NDArray:
+        """By (row, member), (row, term) coefficients times the terms, plus any offsets."""
+        index = np.hstack(self._pieces().map(lambda rows: coefficients @ self.terms[rows].T).parts)
+        return index + self.offsets if len(self.offsets) else index
+
+    def indexed(self, coefficients: NDArray) -> Chunks[Indexed]:
+        return Chunks(list(Indexed.of(self.index(coefficients), self.area, self.unit).pieces()))
+
+    def sums(self, coefficients: NDArray, effects: NDArray) -> tuple[NDArray, NDArray]:
+        """As `logit_sums`, by unit, where there is one offset at most."""
+        offset = self.offsets[0] if len(self.offsets) else np.zeros(len(self.area))
+        return logit_sums(self.terms, self.area, offset, self.starts, coefficients, effects)
+
+    def _pieces(self) -> Chunks[slice]:
+        return Chunks(_slices(len(self.area), piece_size(self.terms.shape[1])))
+
+
+def _slices(size: int, most: int) -> list[slice]:
+    return [slice(start, min(start + most, size)) for start in range(0, size, most)]
