@@ -36,24 +36,20 @@ def add_field(index: NDArray, cell: NDArray, layout: NDArray, field: NDArray) ->
     The lattice is at least two cells each way, and its edge values hold beyond it.
     """
     width, down, across, top, left = layout[0], layout[1], layout[2], layout[3], layout[4]
-    start = 0
+    before, part, line = np.empty(width, np.uint32), np.empty(width), np.empty(field.shape[1])
+    for column in range(width):
+        before[column], part[column] = _between(column, across, left, field.shape[1])
+    start, one = 0, np.uint32(1)  # unsigned positions need no test for wraparound
     while start < len(cell):
         row, column, length = _stretch(cell, start, len(cell), width)
         r, y = _between(row, down, top, field.shape[0])
-        first = _between(column, across, left, field.shape[1])[0]
-        final = _between(column + length - 1, across, left, field.shape[1])[0]
-        done = 0
-        for c in range(first, final + 1):  # between two lattice columns the field is a line
-            edge = (c + 1 + left) * across + across // 2 - column
-            stop = length if c == final else min(edge, length)
-            origin = (c + left + 0.5) * across - 0.5 - column
-            for k in range(len(index)):
-                here = field[r, c, k] * (1 - y) + field[r + 1, c, k] * y
-                rise = field[r, c + 1, k] * (1 - y) + field[r + 1, c + 1, k] * y - here
-                for i in range(done, stop):
-                    part = min(max((i - origin) / across, 0.0), 1.0)
-                    index[k, np.uint64(start + i)] += here + part * rise
-            done = stop
+        first, first_column = np.uint64(start), np.uint64(column)
+        for k in range(len(index)):
+            for c in range(before[column], before[column + length - 1] + one + one):
+                line[c] = field[r, c, k] * (1 - y) + field[r + 1, c, k] * y
+            for i in range(np.uint64(length)):
+                c, x = before[first_column + i], part[first_column + i]
+                index[k, first + i] += line[c] + x * (line[c + one] - line[c])
         start += length
 
 

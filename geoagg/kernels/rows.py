@@ -46,6 +46,19 @@ def logit_sums(
 
 
 @kernel
+def row_index(terms: NDArray, coefficients: NDArray) -> NDArray:
+    """By (row, member), (row, term) coefficients times the terms, in double precision."""
+    index = np.empty((len(coefficients), len(terms)))
+    for i in range(len(terms)):
+        for row in range(len(coefficients)):
+            total = 0.0
+            for term in range(terms.shape[1]):
+                total += coefficients[row, term] * terms[i, term]
+            index[row, i] = total
+    return index
+
+
+@kernel
 def add_by_group(terms: NDArray, weights: NDArray, groups: NDArray, out: NDArray) -> None:
     """Add each member's weighted terms to those rows of `out` that (way, member) `groups` name."""
     for i in range(len(weights)):

@@ -101,10 +101,13 @@ class Patches:
     def merge(cls, parts: Sequence[Self], lattice: Lattice) -> Self:
         """One patch for each unit and place, in an order that does not depend on the chunks."""
         unit, place, areas = cls._joined(parts)
-        keys, position = np.unique(unit * np.int64(lattice.size) + place, return_inverse=True)
-        entries = np.ones(len(unit)), position, np.arange(len(unit) + 1)
-        merged = sparse.csc_array(entries, (len(keys), len(unit))) @ areas
-        return cls(*np.divmod(keys, lattice.size), merged)
+        keys = unit * np.int64(lattice.size) + place
+        order = np.argsort(keys, kind="stable")  # quick, as they are nearly in order
+        starts = np.r_[np.flatnonzero(np.diff(keys[order], prepend=-1)), len(keys)]
+        summing = sparse.csr_array(
+            (np.ones(len(keys)), order, starts), (len(starts) - 1, len(keys))
+        )
+        return cls(unit[order[starts[:-1]]], place[order[starts[:-1]]], summing @ areas)
 
     @staticmethod
     def _joined(parts: "Sequence[Patches]") -> Iterable[NDArray]:

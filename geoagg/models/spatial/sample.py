@@ -13,7 +13,7 @@ from geoagg.estimation.blocks import offset_matrix
 from geoagg.estimation.chunks import Chunks, piece_size
 from geoagg.estimation.design import Design
 from geoagg.estimation.indexed import Indexed
-from geoagg.kernels.rows import add_by_group, logit_sums
+from geoagg.kernels.rows import add_by_group, logit_sums, row_index
 
 _PIECE_VALUES = 2**21  # enough to be worth a formula's start-up
 
@@ -75,7 +75,7 @@ class Sample:
 
     def index(self, coefficients: NDArray) -> NDArray:
         """By (row, member), (row, term) coefficients times the terms, plus any offsets."""
-        index = np.hstack(self._pieces().map(lambda rows: coefficients @ self.terms[rows].T).parts)
+        index = row_index(self.terms, np.ascontiguousarray(coefficients))
         return index + self.offsets if len(self.offsets) else index
 
     def indexed(self, coefficients: NDArray) -> Chunks[Indexed]:
