@@ -1,9 +1,9 @@
 """Members whose index is known, summed by unit under offsets: what `balance` measures."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Self
+from typing import Protocol, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,23 +13,25 @@ from geoagg.estimation.chunks import Chunks, Rows, piece_size
 from geoagg.kernels.fractional import class_sums, member_shares
 from geoagg.kernels.moments import run_starts
 
-AddField = Callable[[NDArray, NDArray], None]  # to a (row, member) index, at flat cells
+Index = NDArray | list[NDArray]  # (class, member) without the base, or its rows
+
+
+class Surface(Protocol):
+    def add_to(self, index: NDArray, cell: NDArray) -> None: ...
 
 
 @dataclass(frozen=True, eq=False)
 class Indexed:
     """Members in runs: those from starts[r] up to starts[r + 1] lie in units[r]."""
 
-    index: Sequence[NDArray]  # a row for each class but the base
+    index: Index
     area: NDArray
     cell: NDArray
     starts: NDArray
     units: NDArray
 
     @classmethod
-    def of(
-        cls, index: Sequence[NDArray], area: NDArray, unit: NDArray, cell: NDArray | None = None
-    ) -> Self:
+    def of(cls, index: Index, area: NDArray, unit: NDArray, cell: NDArray | None = None) -> Self:
         """Sort the members by unit, and leave out those whose index is NaN."""
         cell = np.empty(0) if cell is None else cell
         left_out, in_order = np.isnan(index[0]), (unit[1:] >= unit[:-1]).all()
@@ -52,23 +54,21 @@ class Indexed:
             members = [row[rows] for row in self.index], self.area[rows], self.cell[rows]
             yield type(self)(*members, starts - starts[0], self.units[first:last])
 
-    def shares(self, offsets: NDArray, add_field: AddField | None = None) -> NDArray:
+    def shares(self, offsets: NDArray, field: Surface | None = None) -> NDArray:
         """(class, member), under (unit, class) offsets."""
         index = against_base(offsets[self.units]).T.repeat(np.diff(self.starts), 1)
         for row, own in zip(index, self.index, strict=True):
             row += own
-        if add_field:
-            add_field(index, self.cell)
+        if field:
+            field.add_to(index, self.cell)
         return member_shares(index)
 
 
-def measure(
-    parts: Chunks[Indexed], offsets: NDArray, add_field: AddField | None = None
-) -> Measurement:
-    return parts.reduce(_measure, offsets, add_field, finalise=Measurement)
+def measure(parts: Chunks[Indexed], offsets: NDArray, field: Surface | None = None) -> Measurement:
+    return parts.reduce(_measure, offsets, field, finalise=Measurement)
 
 
-def _measure(part: Indexed, offsets: NDArray, add_field: AddField | None) -> tuple[Rows, ...]:
-    sums = [class_sums(p.shares(offsets, add_field), p.area, p.starts) for p in part.pieces()]
+def _measure(part: Indexed, offsets: NDArray, field: Surface | None) -> tuple[Rows, ...]:
+    sums = [class_sums(p.shares(offsets, field), p.area, p.starts) for p in part.pieces()]
     tables = map(np.concatenate, zip(*sums, strict=True))
     return tuple(Rows(part.units, table, len(offsets)) for table in tables)

@@ -14,14 +14,14 @@ from geoagg.kernels.compile import kernel
 
 
 @kernel
-def fill(starts: NDArray, columns: NDArray, parent: NDArray, seen: NDArray, out: NDArray) -> int:
+def fill(starts: NDArray, columns: NDArray, out: NDArray) -> int:
     """From a lower triangle by row, write L's (row, column) pairs as far as `out` holds them.
 
-    Returns their number. `parent` and `seen` are work space, and start at -1.
+    Returns their number.
     """
-    count = 0
+    parent, seen, count = np.empty(len(starts), np.int64), np.empty(len(starts), np.int64), 0
     for row in range(len(starts) - 1):
-        seen[row] = row
+        parent[row], seen[row] = -1, row
         for entry in range(starts[row], starts[row + 1]):
             column = columns[entry]
             while seen[column] != row:  # up the elimination tree
@@ -42,12 +42,12 @@ def eliminate(
     values: NDArray,
     diagonal: NDArray,
     sides: NDArray,
-    work: NDArray,
 ) -> None:
     """In place, turn a matrix into L and D, and the (row, side) `sides` into L⁻¹ times them.
 
     `by_row` has the column and the position of each of L's entries, row after row.
     """
+    work = np.empty(len(diagonal))
     for j in range(len(diagonal)):
         for entry in range(np.uint64(starts[j]), np.uint64(starts[j + 1])):
             work[rows[entry]] = values[entry]

@@ -90,9 +90,9 @@ class Patches:
 
     @classmethod
     def of(cls, members: Indexed, lattice: Lattice, adjustment: Adjustment) -> Self:
-        add_field, parts = adjustment.field and adjustment.field.add_to, []
+        parts = []
         for piece in members.pieces():
-            shares = piece.shares(adjustment.offsets, add_field)
+            shares = piece.shares(adjustment.offsets, adjustment.field)
             runs, places, areas = lattice.gather(shares, piece.area, piece.cell, piece.starts)
             parts.append(cls(piece.units[runs], places, areas))
         return cls(*cls._joined(parts))
@@ -145,7 +145,7 @@ class IndexedMembers:
         self._parts = Chunks.of({name: stored[name].data for name in columns}).map(_indexed, n_rows)
 
     def measure(self, offsets: NDArray, field: Field | None = None) -> Measurement:
-        return measure(self._parts, offsets, field and field.add_to)
+        return measure(self._parts, offsets, field)
 
     def patches(self, lattice: Lattice, adjustment: Adjustment) -> Patches:
         return Patches.merge(list(self._parts.map(Patches.of, lattice, adjustment)), lattice)

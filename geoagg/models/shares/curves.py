@@ -157,7 +157,8 @@ def _gradients(
     """By (class, group, term), sums of slope times term: about each `unit`'s mean, if given."""
     if unit is not None:
         units, unit = np.unique(unit, return_inverse=True)
-        group_and_unit, groups = (groups * len(units) + unit).ravel(), [*groups, count + unit]
+        group_and_unit = (groups * len(units) + unit).ravel()
+        groups = np.vstack([groups, count + unit])
     groups = np.ascontiguousarray(groups, np.int32)
     sums = np.zeros((len(slopes), max(count, groups.max() + 1), terms.shape[1]))
     for of_class, slope in zip(sums, np.ascontiguousarray(slopes), strict=True):

@@ -51,15 +51,14 @@ class SaddlePoint:
         np.add.at(values, self._of_effects, effects)
         diagonal, sides = np.full(self._size, -1.0), np.zeros((self._size, data.shape[1]))
         diagonal[self._places], sides[self._observations] = smoothing * self._own, data
-        work = np.empty(self._size)
-        eliminate(self._starts, self._rows, *self._by_row, values, diagonal, sides, work)
+        eliminate(self._starts, self._rows, *self._by_row, values, diagonal, sides)
         return Factors((self._starts, self._rows, values), diagonal, sides, self._places)
 
     def _filled(self, row: NDArray, column: NDArray) -> NDArray:
         """The rows and columns of L's entries below the diagonal, row after row."""
         given = self._starts_of(row), column[np.argsort(row)]
-        count = fill(*given, *np.full((2, self._size), -1), np.empty((0, 2), np.int64))
-        fill(*given, *np.full((2, self._size), -1), entries := np.empty((count, 2), np.int64))
+        count = fill(*given, np.empty((0, 2), np.int64))
+        fill(*given, entries := np.empty((count, 2), np.int64))
         return entries.T
 
     def _starts_of(self, groups: NDArray) -> NDArray:
