@@ -4,7 +4,8 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Literal, Self, TypeAlias
+from itertools import groupby
+from typing import Any, Literal, NamedTuple, Self, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -19,7 +20,14 @@ from geoagg.io.rasters.mosaic import lie_side_by_side
 from geoagg.io.rasters.opening import open_rasters
 from geoagg.io.rasters.raster import Band, Raster
 from geoagg.io.rasters.terrain import MEASURES, terrain_of
-from geoagg.io.rasters.values import float_type, read_values, with_fill_values
+from geoagg.io.rasters.values import (
+    MISSING,
+    float_type,
+    read_classes,
+    read_values,
+    with_fill_values,
+)
+from geoagg.kernels.warp import look_up
 from geoagg.limits import MAX_TERMS
 from geoagg.members import CATEGORICAL, as_fraction, check_covariate_name
 
@@ -73,17 +81,39 @@ class RasterLayer:
 
 def read_layers(layers: Sequence[RasterLayer], window: Window) -> Iterator[np.ndarray]:
     """Read layers of one raster, which is decompressed once for all of them."""
-    bands = {layer.band.index: layer.band for layer in layers}
-    read = dict(zip(bands, read_values(layers[0].raster, [*bands.values()], window), strict=True))
-    for layer in layers:
-        values = read[layer.band.index]
-        if layer.codes:
-            chosen = np.isin(values, layer.codes).astype(np.float32)
-            values = np.where(np.isnan(values), np.float32(np.nan), chosen)
+    if layers[0].codes:
+        read = (values for band in read_coded(layers, window) for values in band.expanded())
+    else:
+        read = iter(read_values(layers[0].raster, [layer.band for layer in layers], window))
+    for layer, values in zip(layers, read, strict=True):
         if layer.kind == "mask":
             meaning = "closed" if layer.role == "exclusion" else "available"
             values = as_fraction(values, f"The {layer.role} {layer.raster.label}", meaning)
         yield values
+
+
+class CodedBand(NamedTuple):
+    """A band's class numbers, and for each of its layers, whether that holds each class."""
+
+    classes: np.ndarray
+    holds: np.ndarray
+
+    def expanded(self) -> Iterator[np.ndarray]:
+        """Each layer as ones and zeros."""
+        for table in self.holds.astype(np.float32):
+            table[MISSING] = np.nan
+            look_up(table, self.classes, values := np.empty(self.classes.shape, table.dtype))
+            yield values
+
+
+def read_coded(layers: Sequence[RasterLayer], window: Window) -> Iterator[CodedBand]:
+    """Read the bands behind layers that have codes, in the layers' order."""
+    codes = sorted({code for layer in layers for code in layer.codes})
+    groups = [list(alike) for _, alike in groupby(layers, lambda layer: layer.band.index)]
+    read = read_classes(layers[0].raster, [alike[0].band for alike in groups], window, codes)
+    for classes, alike in zip(read, groups, strict=True):
+        holds = [[False, False, *(code in layer.codes for code in codes)] for layer in alike]
+        yield CodedBand(classes, np.array(holds))
 
 
 def by_raster(layers: Sequence[RasterLayer]) -> Iterator[list[RasterLayer]]:

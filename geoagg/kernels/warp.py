@@ -21,13 +21,12 @@ def resample(
 
     `x` and `y` hold the cells' corners. `values` reaches at least one cell beyond all of them.
     """
-    weights = np.empty(0)
+    weights, tally = np.empty(values[0].size), np.empty((values[0].size, 2))
     for row in range(wanted.shape[0]):
         for column in range(wanted.shape[1]):
             if not wanted[row, column]:
                 continue
-            xs = x[row, column], x[row + 1, column], x[row + 1, column + 1], x[row, column + 1]
-            ys = y[row, column], y[row + 1, column], y[row + 1, column + 1], y[row, column + 1]
+            xs, ys = _corners(x, row, column), _corners(y, row, column)
             centre_x = (xs[0] + xs[1] + xs[2] + xs[3]) / 4
             centre_y = (ys[0] + ys[1] + ys[2] + ys[3]) / 4
             box = (0, 0, 0, 0)
@@ -39,16 +38,65 @@ def resample(
                         value = _bilinear(values, layer, centre_x - 0.5, centre_y - 0.5)
                 if np.isnan(value):
                     if box[2] == 0:
-                        top, left = int(min(ys)), int(min(xs))
-                        box = top, left, int(max(ys)) + 1 - top, int(max(xs)) + 1 - left
-                        if box[2] * box[3] > len(weights):
-                            weights = np.empty(2 * box[2] * box[3])
-                        _overlaps(xs, ys, box, weights)
+                        box = _overlaps(xs, ys, weights)
                     if how in (MODE, NEAREST):
-                        value = _mode(values, layer, box, weights)
+                        value = _mode(values, layer, box, weights, tally)
                     else:
                         value = _mean(values, layer, box, weights, how == SUM)
                 out[layer, row, column] = value
+
+
+@strict_kernel
+def class_fractions(
+    classes: np.ndarray,
+    x: np.ndarray,
+    y: np.ndarray,
+    wanted: np.ndarray,
+    counted: np.ndarray,
+    sums: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """As `resample`, but each layer is the fraction of the cell that is in some classes.
+
+    A fraction is of the classes that are `counted`. A row of `sums` is a layer and a class in it.
+    """
+    weights, areas = np.empty(classes.size), np.empty(len(counted))
+    fractions = np.empty(len(out))
+    for row in range(wanted.shape[0]):
+        for column in range(wanted.shape[1]):
+            if not wanted[row, column]:
+                continue
+            xs, ys = _corners(x, row, column), _corners(y, row, column)
+            top, left, rows, columns = _overlaps(xs, ys, weights)
+            for number in range(len(areas)):
+                areas[number] = 0.0
+            for down in range(rows):
+                numbers, overlaps = classes[top + down, left:], weights[down * columns :]
+                for across in range(columns):
+                    areas[numbers[across]] += overlaps[across]
+            known, whole = 0.0, 0.0
+            for number in range(len(areas)):
+                known, whole = known + counted[number] * areas[number], whole + areas[number]
+            if known > _SLIVER * whole:
+                for layer in range(len(out)):
+                    fractions[layer] = 0.0
+                for term in range(len(sums)):
+                    fractions[sums[term, 0]] += areas[sums[term, 1]]
+                for layer in range(len(out)):
+                    out[layer, row, column] = fractions[layer] / known
+
+
+@strict_kernel
+def look_up(table: np.ndarray, keys: np.ndarray, out: np.ndarray) -> None:
+    """`table[keys]`, without first widening every key to 64 bits as NumPy does."""
+    for row in range(keys.shape[0]):
+        for column in range(keys.shape[1]):
+            out[row, column] = table[keys[row, column]]
+
+
+@strict_kernel
+def _corners(at: np.ndarray, row: int, column: int) -> tuple[float, float, float, float]:
+    return at[row, column], at[row + 1, column], at[row + 1, column + 1], at[row, column + 1]
 
 
 @strict_kernel
@@ -67,9 +115,13 @@ def _bilinear(values: np.ndarray, layer: int, x: float, y: float) -> float:
 
 
 @strict_kernel
-def _overlaps(xs: tuple, ys: tuple, box: tuple, weights: np.ndarray) -> None:
-    """The area that a quadrilateral shares with each cell of a box (top, left, rows, columns)."""
-    top, left, rows, columns = box
+def _overlaps(xs: tuple, ys: tuple, weights: np.ndarray) -> tuple[int, int, int, int]:
+    """A quadrilateral's box (top, left, rows, columns); and in `weights`, its area in each cell.
+
+    As in `coverage`, each edge marks the steps that it makes, and a running sum does the rest.
+    """
+    top, left = int(min(ys)), int(min(xs))
+    rows, columns = int(max(ys)) + 1 - top, int(max(xs)) + 1 - left
     for cell in range(rows * columns):
         weights[cell] = 0.0
     for corner in range(4):
@@ -83,12 +135,17 @@ def _overlaps(xs: tuple, ys: tuple, box: tuple, weights: np.ndarray) -> None:
         for row in range(int(y0), int(y1) + 1):
             upper, lower = max(y0, row), min(y1, row + 1)
             enters, leaves = x0 + slope * (upper - y0), x0 + slope * (lower - y0)
-            west, east = min(enters, leaves), max(enters, leaves)
-            for column in range(max(int(west), left), left + columns):
-                share = sign * (lower - upper) * right_of(west, east, column)
-                weights[(row - top) * columns + column - left] += share
-    for cell in range(rows * columns):
-        weights[cell] = abs(weights[cell]) if abs(weights[cell]) > 1e-12 else 0.0
+            west, east, before = min(enters, leaves), max(enters, leaves), 0.0
+            for column in range(max(int(west), left), min(int(east) + 2, left + columns)):
+                after = sign * (lower - upper) * right_of(west, east, column)
+                weights[(row - top) * columns + column - left] += after - before
+                before = after
+    for row in range(rows):
+        level, steps = 0.0, weights[row * columns :]
+        for column in range(columns):
+            level += steps[column]
+            steps[column] = abs(level) if abs(level) > 1e-12 else 0.0
+    return top, left, rows, columns
 
 
 @strict_kernel
@@ -111,23 +168,32 @@ def _mean(values: np.ndarray, layer: int, box: tuple, weights: np.ndarray, summe
 
 
 @strict_kernel
-def _mode(values: np.ndarray, layer: int, box: tuple, weights: np.ndarray) -> float:
-    """The code with the most area; of two with the same, the lower. One sweep for each code."""
+def _mode(
+    values: np.ndarray, layer: int, box: tuple, weights: np.ndarray, tally: np.ndarray
+) -> float:
+    """The code with the most area; of two with the same, the lower.
+
+    `tally` is room for each code that is met, and its area.
+    """
     top, left, rows, columns = box
-    best, most, code = np.nan, 0.0, -np.inf
-    while code < np.inf:
-        area, whole, following = 0.0, 0.0, np.inf
-        for row in range(rows):
-            for column in range(columns):
-                value = values[layer, top + row, left + column]
-                whole += weights[row * columns + column]
-                if value == code:
-                    area += weights[row * columns + column]
-                elif code < value < following:
-                    following = value
-        if area > most + _SLIVER * whole:
-            best, most = code, area
-        code = following
+    met, at, whole = 0, 0, 0.0
+    for row in range(rows):
+        for column in range(columns):
+            code, overlap = values[layer, top + row, left + column], weights[row * columns + column]
+            whole += overlap
+            if np.isnan(code):
+                continue
+            if met == 0 or tally[at, 0] != code:
+                tally[met, 0], tally[met, 1], at = code, 0.0, 0
+                while tally[at, 0] != code:
+                    at += 1
+                met = max(met, at + 1)
+            tally[at, 1] += overlap
+    best, most = np.nan, 0.0
+    for at in range(met):
+        lead = tally[at, 1] - most
+        if lead > _SLIVER * whole or (lead > -_SLIVER * whole and tally[at, 0] < best):
+            best, most = tally[at, 0], tally[at, 1]
     return best
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
-from dask.task_spec import DataNode, Task, TaskRef
+from dask.task_spec import DataNode, List, Task, TaskRef
 
 from geoagg.adapters.pixels.resampling import Resampler
 from geoagg.grid.grid import Grid, Window
@@ -49,21 +49,27 @@ class MemberGraph:
     def layers(self, resampler: Resampler) -> list[xr.Variable]:
         """A variable for each layer. They share the tasks that read their raster."""
         token = tokenize(self.token, resampler)
-        source, read = f"raster-{token}", f"read-{token}"
+        source, warp, read = f"raster-{token}", f"warp-{token}", f"read-{token}"
         tiles, side = list(self.tiling.sizes), self.tiling.side
         down, across = resampler.batch(side)
         batches = defaultdict(list)
         for index, tile in enumerate(tiles):
             batches[tile.top // (down * side), tile.left // (across * side)].append(index)
-        tasks = []
+        warps, reads, raster = [], [], TaskRef(source)
         places: dict[int, tuple[TaskRef, int]] = {}
         for batch, indexes in enumerate(batches.values()):
-            blocks = DataNode(None, [tiles[index] for index in indexes])
-            runs = [TaskRef((self.runs, index)) for index in indexes]
-            tasks.append(Task((read, batch), Resampler.sample, TaskRef(source), blocks, *runs))
+            window = resampler.window([tiles[index] for index in indexes])
+            runs = List(*(TaskRef((self.runs, index)) for index in indexes))
+            swaths = [
+                Task((warp, batch, swath.top), Resampler.warp_swath, raster, swath, window, runs)
+                for swath in resampler.swaths(window)
+            ]
+            warped = List(*(TaskRef(swath.key) for swath in swaths))
+            reads.append(Task((read, batch), Resampler.sample, raster, window, runs, warped))
+            warps += swaths
             places |= {index: (TaskRef((read, batch)), at) for at, index in enumerate(indexes)}
         self._add(source, [DataNode(source, resampler)])
-        self._add(read, tasks, source, self.runs)
+        self._add(read, warps + reads, source, self.runs)
 
         variables = []
         for number, layer in enumerate(resampler.layers):
@@ -97,4 +103,4 @@ def _areas(members: Runs, tile: Window, grid: Grid) -> np.ndarray:
 
 
 def _pick(samples: list[list[np.ndarray]], tile: int, layer: int) -> np.ndarray:
-    return samples[tile][layer]
+    return samples[layer][tile]

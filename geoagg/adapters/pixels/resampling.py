@@ -1,22 +1,26 @@
 """Bring the layers of one raster to a grid: directly if the cells coincide, else by warping."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import groupby, pairwise
 from typing import Self
 
 import numpy as np
 
-from geoagg.adapters.layers import RasterLayer, read_layers
+from geoagg.adapters.layers import RasterLayer, read_coded, read_layers
 from geoagg.errors import InputError
 from geoagg.grid.alignment import Pieces, cells_in_one, cut_up, locate_corners, shared_offset
 from geoagg.grid.grid import Grid, Window, columns_per_turn, repeats_by_cell
 from geoagg.grid.tiles import Runs
 from geoagg.io.rasters.terrain import bearing
+from geoagg.io.rasters.values import MISSING
 from geoagg.kernels import warp
 
 # Values read at once for a warp, and for tiles that share a file's large blocks.
 _WARP_VALUES = 2**22
 _SHARED_VALUES = 2**24
+# The cells of a raster that one task warps, so that threads share a tile over a fine one.
+_TASK_CELLS = 2**26
 _CELLS_CUT_AT_ONCE = 2048
 # A cell of the grid may not hold more of a raster's cells than this.
 _MOST_CELLS_IN_ONE = 2**26
@@ -35,13 +39,13 @@ class Resampler:
     """Layers of one raster, as seen from `grid`.
 
     `offset` is the raster's (row, column) at the grid's first cell, if their cells coincide.
-    `coarser` says that a cell of the grid is the larger. Gaps are filled from `reach` cells away.
+    A cell of the grid holds `ratio` of the raster's. Gaps are filled from `reach` cells away.
     """
 
     layers: tuple[RasterLayer, ...]
     grid: Grid
     offset: tuple[int, int] | None
-    coarser: bool
+    ratio: float
     reach: int
 
     @classmethod
@@ -54,7 +58,7 @@ class Resampler:
                 f"Each cell of the grid holds {ratio:,.0f} cells of {layers[0].raster.label}, and "
                 f"the limit is {_MOST_CELLS_IN_ONE:,}. Check its CRS, or coarsen it first."
             )
-        return cls(tuple(layers), grid, offset, ratio > 1.001, reach)
+        return cls(tuple(layers), grid, offset, ratio, reach)
 
     def __dask_tokenize__(self) -> object:
         layers = [layer.__dask_tokenize__() for layer in self.layers]
@@ -70,19 +74,36 @@ class Resampler:
         )
         return min(rows, max(most // columns, 1)), min(columns, most)
 
-    def sample(self, tiles: Sequence[Window], *members: Runs) -> list[list[np.ndarray]]:
-        """For each tile, each layer's values at its members."""
+    def window(self, tiles: Sequence[Window]) -> Window:
+        """The cells that these tiles' values depend on."""
         tops, lefts, bottoms, rights = zip(*tiles, strict=True)
-        window = Window(min(tops), min(lefts), max(bottoms), max(rights)).grown(self.reach)
+        return Window(min(tops), min(lefts), max(bottoms), max(rights)).grown(self.reach)
+
+    def swaths(self, window: Window) -> list[Window]:
+        """A window's rows in lots, to be warped apart. There are none if no warp is needed."""
         if self.offset is not None:
-            layers = list(read_layers(self.layers, window.moved(*self.offset)))
+            return []
+        count = min(int(window.size * self.ratio / _TASK_CELLS) + 1, window.shape[0])
+        edges = np.linspace(window.top, window.bottom, count + 1).round().astype(int).tolist()
+        return [window._replace(top=top, bottom=bottom) for top, bottom in pairwise(edges)]
+
+    def warp_swath(self, swath: Window, window: Window, members: Sequence[Runs]) -> list:
+        wanted = np.ones(window.shape, bool) if self.reach else _occupied(members, window)
+        return self.warped(swath, wanted[swath.within(window)])
+
+    def sample(
+        self, window: Window, members: Sequence[Runs], swaths: Sequence[list[np.ndarray]]
+    ) -> list[list[np.ndarray]]:
+        """For each layer, its values at each tile's members."""
+        layers: Iterable[np.ndarray]
+        if self.offset is not None:
+            layers = read_layers(self.layers, window.moved(*self.offset))
         else:
-            wanted = np.ones(window.shape, bool) if self.reach else _occupied(members, window)
-            layers = self.warped(window, wanted)
+            layers = map(np.vstack, zip(*swaths, strict=True)) if swaths[1:] else swaths[0]
         if self.reach:
             wanted, offsets = _occupied(members, window), _offsets_within(self.reach)
-            layers = [warp.fill_nearest(values, wanted, offsets) for values in layers]
-        return [[runs.pick(values, window) for values in layers] for runs in members]
+            layers = (warp.fill_nearest(values, wanted, offsets) for values in layers)
+        return [[runs.pick(values, window) for runs in members] for values in layers]
 
     def warped(self, window: Window, wanted: np.ndarray) -> list[np.ndarray]:
         """Each layer on the wanted cells of a window of the grid."""
@@ -134,36 +155,57 @@ class Resampler:
             x = _unwrap_columns(x, used, period, source.shape[1])
         window = Window.around(x[used], y[used]).grown(1)
         too_wide = period is not None and window.shape[1] > period / 2 + 4
-        too_large = window.size * len(self.layers) > _WARP_VALUES
+        bands = len({layer.band.index for layer in self.layers})
+        # Class numbers take a quarter of the room that values do.
+        too_large = window.size * bands > _WARP_VALUES * (4 if self.layers[0].codes else 1)
         # Reading continues round the globe by itself only if a turn is whole cells.
         shifts = [-period, 0, period] if period and not repeats_by_cell(source) else [0]
         if period is None and window.clipped(source.shape).size == 0:
             return
         if wanted.size > 1 and (too_wide or too_large):
-            for cells, corners in _halves(wanted.shape):
+            # A file in strips is best read in whole rows, if those of the grid run along them.
+            in_strips = self.layers[0].raster.chunk[1] >= source.shape[1] and not too_wide
+            by_rows = (
+                in_strips and len(wanted) > 1 and np.ptp(y[0].clip(-1e9, 1e9)) < window.shape[0] / 2
+            )
+            for cells, corners in _halves(wanted.shape, by_rows):
                 self._warp(x[corners], y[corners], wanted[cells], [layer[cells] for layer in out])
         elif window.size <= 4 * _MOST_CELLS_IN_ONE:  # beyond that, the projection has blown it up
             for shift in shifts:
                 moved = window.moved(0, round(shift)).grown(int(shift != 0))
                 if shift == 0 or moved.clipped(source.shape).size:
-                    self._resample(moved, x - (moved.left - shift), y - moved.top, wanted, out)
+                    corners = x - (moved.left - shift), y - moved.top
+                    found = self._resampled(moved, *corners, np.ascontiguousarray(wanted))
+                    for layer, values, part in zip(self.layers, out, found, strict=True):
+                        _merge(values, part, adds_up=layer.kind in ("counts", "mask"))
 
-    def _resample(
-        self, window: Window, x: np.ndarray, y: np.ndarray, wanted: np.ndarray, out: list
-    ) -> None:
-        values = list(read_layers(self.layers, window))
-        alike: dict[tuple[int, np.dtype], list[int]] = {}
-        for index, layer in enumerate(self.layers):
-            alike.setdefault((_METHODS[layer.kind][self.coarser], layer.dtype), []).append(index)
-        for (method, dtype), indexes in alike.items():
-            stack = np.stack([values[index] for index in indexes])
-            result = np.full((len(indexes), *wanted.shape), np.nan, dtype)
-            warp.resample(stack, x, y, wanted.copy(), method, result)
-            for index, found in zip(indexes, result, strict=True):
-                known = ~np.isnan(out[index])  # from the raster's other end
-                if self.layers[index].kind in ("counts", "mask") and known.any():
-                    out[index][known] += np.nan_to_num(found[known])
-                np.copyto(out[index], found, where=~known)
+    def _resampled(
+        self, window: Window, x: np.ndarray, y: np.ndarray, wanted: np.ndarray
+    ) -> Iterator[np.ndarray]:
+        """Each layer on the wanted cells, whose corners are given in a window of the raster."""
+        if self.layers[0].codes:
+            for classes, holds in read_coded(self.layers, window):
+                counted = np.ones(holds.shape[1])
+                counted[MISSING] = self.layers[0].kind == "mask"
+                sums = np.ascontiguousarray(np.argwhere(holds))
+                out = np.full((len(holds), *wanted.shape), np.nan, np.float32)
+                warp.class_fractions(classes, x, y, wanted, counted, sums, out)
+                yield from out
+            return
+        read = read_layers(self.layers, window)
+        for (kind, dtype), alike in groupby(self.layers, lambda layer: (layer.kind, layer.dtype)):
+            stack = np.stack([next(read) for _ in alike])
+            out = np.full((len(stack), *wanted.shape), np.nan, dtype)
+            warp.resample(stack, x, y, wanted, _METHODS[kind][self.ratio > 1.001], out)
+            yield from out
+
+
+def _merge(values: np.ndarray, part: np.ndarray, adds_up: bool) -> None:
+    """Add a part of the raster to what is known of the cells from its other end, if anything."""
+    gaps = np.isnan(values)
+    if adds_up and not gaps.all():
+        values += np.nan_to_num(part)
+    np.copyto(values, part, where=gaps)
 
 
 def _joined(values: np.ndarray, pieces: Pieces, count: int, kind: str) -> np.ndarray:
@@ -211,9 +253,9 @@ def _corners_of(cells: np.ndarray) -> np.ndarray:
     return ~_all_corners(~np.pad(cells, 1))
 
 
-def _halves(shape: tuple[int, ...]) -> list[tuple[tuple[slice, ...], tuple[slice, ...]]]:
-    """The cells and the corners of each half, cut across the longer side."""
-    axis = int(shape[1] > shape[0])
+def _halves(shape: tuple[int, ...], by_rows: bool) -> list[tuple[tuple[slice, ...], ...]]:
+    """The cells and the corners of each half, cut between rows or else across the longer side."""
+    axis = int(shape[1] > shape[0] and not by_rows)
     middle, whole = shape[axis] // 2, (slice(None),) * axis
     first = (*whole, slice(middle)), (*whole, slice(middle + 1))
     return [first, ((*whole, slice(middle, None)),) * 2]

@@ -1,7 +1,8 @@
 """From a band's stored numbers to floats. What is missing is decided here, for every format."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import compress
 from typing import Any
 
@@ -10,6 +11,10 @@ import numpy as np
 from geoagg.errors import note, warn
 from geoagg.grid.grid import Window, columns_per_turn, repeats_by_cell
 from geoagg.io.rasters.raster import ANY_VALUE, Band, Raster
+from geoagg.kernels.warp import look_up
+
+MISSING, UNLISTED = range(2)  # the first class numbers
+_Decoder = Callable[[np.ma.MaskedArray, Band], np.ndarray]
 
 # No measurement is this large; -3.4e38, 9.97e36 and 1e20 are fill values.
 _HUGE = 9.9e19
@@ -28,15 +33,28 @@ def float_type(band: Band) -> np.dtype:
 
 def read_values(raster: Raster, bands: Sequence[Band], window: Window) -> list[np.ndarray]:
     """Each band over any window: NaN beyond the edges, and continued round the globe."""
+    return _read(raster, bands, window, _decode)
+
+
+def read_classes(
+    raster: Raster, bands: Sequence[Band], window: Window, codes: Sequence[float]
+) -> list[np.ndarray]:
+    """The same as class numbers: `MISSING`, `UNLISTED`, and then the sorted `codes` in turn."""
+    return _read(raster, bands, window, partial(_classify, codes=np.array(codes, float)))
+
+
+def _read(
+    raster: Raster, bands: Sequence[Band], window: Window, decode: _Decoder
+) -> list[np.ndarray]:
     if window.clipped(raster.grid.shape) == window:
-        stored = raster.read(bands, window)
-        return [_decode(values, band) for values, band in zip(stored, bands, strict=True)]
-    layers = [np.full(window.shape, np.nan, float_type(band)) for band in bands]
+        return list(map(decode, raster.read(bands, window), bands))
+    gaps = (decode(np.ma.MaskedArray([[0]], True, band.dtype), band) for band in bands)
+    layers = [np.full(window.shape, gap) for gap in gaps]
     for shift in _turns(raster, window):
         moved = window.moved(0, -shift)
         inside = moved.clipped(raster.grid.shape)
         if inside.size:
-            for layer, values in zip(layers, read_values(raster, bands, inside), strict=True):
+            for layer, values in zip(layers, _read(raster, bands, inside, decode), strict=True):
                 layer[inside.within(moved)] = values
     return layers
 
@@ -49,9 +67,12 @@ def _turns(raster: Raster, window: Window) -> range:
     return range(window.left // step * step, window.right, step)
 
 
-def missing_cells(stored: np.ma.MaskedArray, band: Band) -> np.ndarray:
-    """Where a band's stored values, other than NaN, mean that there are no data."""
-    values, missing = stored.data, np.ma.getmaskarray(stored)
+def missing_cells(stored: np.ma.MaskedArray, band: Band) -> np.ndarray | np.bool:
+    """Where a band's stored values, other than NaN, mean that there are no data.
+
+    If that is nowhere, the result may be a plain False.
+    """
+    values, missing = stored.data, np.ma.getmask(stored)
     low, high = np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)
     for fill in _as_stored(band.nodata, values.dtype):
         if low <= fill <= high:  # quicker than a search, and most windows hold no fill value
@@ -65,10 +86,29 @@ def missing_cells(stored: np.ma.MaskedArray, band: Band) -> np.ndarray:
 def _decode(stored: np.ma.MaskedArray, band: Band) -> np.ndarray:
     missing = missing_cells(stored, band)
     values = np.ascontiguousarray(stored.data, float_type(band))
-    np.putmask(values, missing, np.nan)
+    if missing.any():
+        np.putmask(values, missing, np.nan)
     if (band.scale, band.offset) != (1, 0):
         values = (values.astype(np.float64) * band.scale + band.offset).astype(values.dtype)
     return values
+
+
+def _classify(stored: np.ma.MaskedArray, band: Band, codes: np.ndarray) -> np.ndarray:
+    kind, size = stored.dtype.kind, stored.dtype.itemsize
+    if kind in "iu" and stored.size > 256**size:  # classify each possible value, not each cell
+        keys = np.ascontiguousarray(stored.data).view(f"u{size}")
+        possible = np.arange(256**size, dtype=keys.dtype).view(stored.dtype)
+        table = _classify(np.ma.MaskedArray(possible), band, codes)
+        look_up(table, keys, classes := np.empty(keys.shape, table.dtype))
+        missing = np.ma.getmask(stored)
+    else:
+        values = _decode(stored, band)
+        at = np.searchsorted(codes[:-1], values)
+        classes = np.where(codes[at] == values, at + UNLISTED + 1, UNLISTED)
+        classes, missing = classes.astype(np.min_scalar_type(len(codes) + 1)), np.isnan(values)
+    if missing.any():
+        np.putmask(classes, missing, MISSING)
+    return classes
 
 
 def valid_range(attrs: Mapping[Any, Any], band: Band) -> tuple[float, float]:
