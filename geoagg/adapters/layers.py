@@ -81,6 +81,7 @@ class RasterLayer:
 
 def read_layers(layers: Sequence[RasterLayer], window: Window) -> Iterator[np.ndarray]:
     """Read layers of one raster, which is decompressed once for all of them."""
+    read: Iterator[np.ndarray]
     if layers[0].codes:
         read = (values for band in read_coded(layers, window) for values in band.expanded())
     else:

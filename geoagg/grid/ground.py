@@ -12,6 +12,7 @@ from geoagg.grid.interpolation import evaluate
 
 _METRES_PER_RADIAN = 6_371_000
 _WGS84_RADII = 6_378_137.0, 6_356_752.314245179
+_AREA_TOLERANCE = 1e-7
 
 
 def metres_per_unit(wkt: str) -> float:
@@ -79,13 +80,33 @@ def zone_area(wkt: str, latitude: np.ndarray) -> np.ndarray:
 
 def cell_areas(grid: Grid, window: Window) -> np.ndarray:
     """The ground area of each cell in m²."""
+    if (by_row := areas_by_row(grid, window)) is not None:
+        return np.repeat(by_row[:, None], window.shape[1], axis=1)
+    field = partial(_projected_areas, grid)
+    return evaluate(field, window, lattice_step(grid), atol=0, rtol=_AREA_TOLERANCE)[0][0]
+
+
+def areas_by_row(grid: Grid, window: Window) -> np.ndarray | None:
+    """The area of a cell in each row, if all in a row are alike."""
     if (turn := full_turn(grid.crs)) and not has_rotated_pole(grid.crs):
         radians = 2 * np.pi / turn
         latitudes = grid.transform.f + grid.transform.e * np.arange(window.top, window.bottom + 1)
-        zones = -np.diff(zone_area(grid.crs, latitudes * radians))
-        return np.repeat(zones[:, None] * (grid.transform.a * radians), window.shape[1], axis=1)
-    field = partial(_projected_areas, grid)
-    return evaluate(field, window, lattice_step(grid), atol=0, rtol=1e-7)[0][0]
+        return -np.diff(zone_area(grid.crs, latitudes * radians)) * (grid.transform.a * radians)
+    return np.full(window.shape[0], _nominal_area(grid)) if is_equal_area(grid) else None
+
+
+@lru_cache(maxsize=64)
+def is_equal_area(grid: Grid) -> bool:
+    """Whether areas on the map are those on the ground, all over the grid."""
+    if full_turn(grid.crs):
+        return False
+    rows, columns = np.meshgrid(*(np.linspace(0, size, 17) for size in grid.shape))
+    scale = _density(grid, rows, columns) / _nominal_area(grid)
+    return bool((np.abs(scale - 1) < _AREA_TOLERANCE).all())
+
+
+def _nominal_area(grid: Grid) -> float:
+    return abs(grid.transform.determinant) * metres_per_unit(grid.crs) ** 2
 
 
 def _projected_areas(grid: Grid, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -94,8 +115,7 @@ def _projected_areas(grid: Grid, rows: np.ndarray, columns: np.ndarray) -> np.nd
     densities = [_density(grid, rows + v, columns + u) for v in points for u in points]
     areas = np.mean(densities, axis=0)
     # A cell on the rim of a world map has its centre off the map, and its members on it.
-    nominal = abs(grid.transform.determinant) * metres_per_unit(grid.crs) ** 2
-    return np.where(np.isfinite(areas), areas, nominal)[None]
+    return np.where(np.isfinite(areas), areas, _nominal_area(grid))[None]
 
 
 def cell_sides(grid: Grid, window: Window) -> np.ndarray:

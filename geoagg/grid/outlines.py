@@ -7,11 +7,12 @@ from typing import Any, Self
 import geopandas as gpd
 import numpy as np
 import shapely
+from affine import Affine
 
 from geoagg.errors import InputError
 from geoagg.grid.crs import crs_name, parse_crs, transformer
 from geoagg.grid.grid import Grid, Window, apply, columns_per_turn
-from geoagg.grid.ground import metres_per_unit, to_radians, zone_area
+from geoagg.grid.ground import is_equal_area, metres_per_unit, to_radians, zone_area
 
 # Projections move vertices only. An edge of this many metres bends by about ten centimetres.
 _LONGEST_EDGE = 2_000
@@ -62,6 +63,20 @@ class Rings:
             self.x[vertices], self.y[vertices], starts, self.unit[chosen], self.is_hole[chosen]
         )
 
+    def divided(self, longest: float) -> "Rings":
+        """With each edge that is longer than this cut into equal parts."""
+        east, north = self.steps(self.x), self.steps(self.y)
+        counts = np.ceil(np.sqrt(east**2 + north**2) / longest).astype(np.int64).clip(1)
+        if (counts == 1).all():
+            return self
+        along = ranges(np.zeros_like(counts), counts) / counts.repeat(counts)
+        return replace(
+            self,
+            x=self.x.repeat(counts) + along * east.repeat(counts),
+            y=self.y.repeat(counts) + along * north.repeat(counts),
+            starts=np.r_[0, np.cumsum(counts)][self.starts],
+        )
+
     def signed_areas(self) -> np.ndarray:
         """Positive where the left side runs towards greater y."""
         middles = self.x - self.spread(self.x[self.starts[:-1]]) + self.steps(self.x) / 2
@@ -79,11 +94,12 @@ def ranges(firsts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Outlines:
-    """Polygons in their own CRS: as drawn, and `fine`, with edges short enough to project."""
+    """Polygons in their own CRS: as `drawn`, and `fine`, with edges short enough to project."""
 
     crs: str
     ids: np.ndarray
     shapes: np.ndarray
+    drawn: Rings
     fine: Rings
     ring_areas: np.ndarray
 
@@ -91,8 +107,9 @@ class Outlines:
     def of(cls, units: gpd.GeoDataFrame, id: str) -> Self:
         """From the result of `read_units`."""
         crs, shapes = units.crs.to_wkt(), units.geometry.to_numpy()
-        fine = Rings.of(shapely.segmentize(shapes, _LONGEST_EDGE / metres_per_unit(crs)))
-        return cls(crs, units[id].to_numpy(), shapes, fine, _ground_areas(fine, crs))
+        drawn = Rings.of(shapes)
+        fine = drawn.divided(_LONGEST_EDGE / metres_per_unit(crs))
+        return cls(crs, units[id].to_numpy(), shapes, drawn, fine, _ground_areas(fine, crs))
 
     def coordinates(self) -> dict[str, Any]:
         """`unit_lon`, `unit_lat` and `unit_area`, as a member dataset holds them."""
@@ -137,7 +154,7 @@ class Outlines:
     def on(self, grid: Grid) -> tuple[Rings, np.ndarray]:
         """The rings that meet a grid, in its cells, and each unit's whole area in cells."""
         project = transformer(self.crs, grid.crs)
-        rings, ground = self.fine if project else Rings.of(self.shapes), self.ring_areas
+        rings, ground = self.fine if project else self.drawn, self.ring_areas
         x, y = project.transform(rings.x, rings.y) if project else (rings.x, rings.y)
         x, y = apply(~grid.transform, x, y)
         rings = replace(rings, x=x, y=y)
@@ -181,7 +198,11 @@ class Outlines:
 
 
 def _ground_areas(rings: Rings, crs: str) -> np.ndarray:
-    """Each ring's area, on a cylindrical equal-area map of the ellipsoid."""
+    """Each ring's area, on a cylindrical equal-area map of the ellipsoid unless its own is one."""
+    if len(rings.x):
+        bounds = Affine(np.ptp(rings.x), 0, rings.x.min(), 0, -np.ptp(rings.y), rings.y.max())
+        if is_equal_area(Grid(crs, bounds, (1, 1))):
+            return np.abs(rings.signed_areas()) * metres_per_unit(crs) ** 2
     longitude, latitude = to_radians(crs, rings.x, rings.y)
     east, zone = rings.steps(longitude), zone_area(crs, latitude)
     east -= 2 * np.pi * np.round(east / (2 * np.pi))

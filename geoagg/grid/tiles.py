@@ -6,10 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from geoagg.estimation.chunks import Chunks
 from geoagg.grid.grid import Window
 from geoagg.grid.outlines import Rings, ranges
-from geoagg.kernels.coverage import LENGTH, UNIT, cover, gather, number_cells, paint, scale
+from geoagg.kernels.coverage import LENGTH, ROW, UNIT, cover, gather, number_cells, paint
 from geoagg.progress import advance
+
+_COUNTED_AT_ONCE = 64
 
 
 class Runs(NamedTuple):
@@ -42,8 +45,12 @@ class Runs(NamedTuple):
     def parts_of(self, values: np.ndarray, window: Window) -> np.ndarray:
         """Each member's part of its cell's value."""
         parts = self.pick(values, window)
-        scale(self.runs, self.fractions, parts)
-        return parts
+        return np.multiply(parts, self.coverage(), out=parts)
+
+    def parts_of_rows(self, by_row: np.ndarray, window: Window) -> np.ndarray:
+        """The same, where all cells of a row have one value."""
+        parts = by_row[self.runs[:, ROW] - window.top] * self.fractions
+        return np.repeat(parts, self.runs[:, LENGTH])
 
     def add_to(self, total: np.ndarray, window: Window) -> int:
         """Add the coverage to a float32 array that holds `window`; count cells beyond full."""
@@ -59,6 +66,10 @@ class Strip:
     floors: np.ndarray
     west: np.ndarray
     east: np.ndarray
+
+    def lefts(self, width: int, side: int) -> list[int]:
+        """The first column of each tile that a piece's bounds meet."""
+        return (np.unique(ranges(*_spans(self.west, self.east, width, side))) * side).tolist()
 
     def runs(self, tile: Window) -> Runs:
         near = (self.east > tile.left) & (self.west < tile.right)
@@ -85,32 +96,38 @@ def tile_up(rings: Rings, cells: np.ndarray, shape: tuple[int, int], side: int) 
     """Count the members of every tile. `cells` is each unit's area in cells."""
     strips = dict(_strips(rings, cells, shape[0], side))
     tiling = Tiling(side, strips, {}, np.zeros(len(cells)), np.zeros(len(cells)))
-    for done, (top, strip) in enumerate(strips.items()):
-        advance("Counting members", done, len(strips))
-        first, counts = _spans(strip.west, strip.east, shape[1], side)
-        for left in (np.unique(ranges(first, counts)) * side).tolist():
-            tile = Window(top, left, top + side, left + side).clipped(shape)
-            _count(tiling, tile, strip.runs(tile))
-    advance("Counting members", len(strips), len(strips))
+    tiles = [
+        Window(top, left, top + side, left + side).clipped(shape)
+        for top, strip in strips.items()
+        for left in strip.lefts(shape[1], side)
+    ]
+    for done in range(0, len(tiles), _COUNTED_AT_ONCE):
+        advance("Counting members", done, len(tiles))
+        some = tiles[done : done + _COUNTED_AT_ONCE]
+        counts = Chunks(some).map(_count, strips)
+        for tile, (size, units, covered, overlapped) in zip(some, counts, strict=True):
+            if size:
+                tiling.sizes[tile] = size
+                tiling.covered[units] += covered
+                tiling.overlapped[units] += overlapped
+    advance("Counting members", len(tiles), len(tiles))
     return tiling
 
 
-def _count(tiling: Tiling, tile: Window, members: Runs) -> None:
-    if len(members.runs) == 0:
-        return
-    tiling.sizes[tile] = members.size
-    units = members.runs[:, UNIT]
-    _add_by_unit(tiling.covered, units, members.fractions * members.runs[:, LENGTH])
-    if units[0] != units[-1]:
-        total = np.zeros(tile.shape, np.float32)
-        if members.add_to(total, tile):
-            excess = np.clip(members.pick(total, tile) - 1, 0, members.coverage())
-            _add_by_unit(tiling.overlapped, members.units(), np.where(excess > 1e-3, excess, 0))
-
-
-def _add_by_unit(totals: np.ndarray, units: np.ndarray, values: np.ndarray) -> None:
+def _count(
+    tile: Window, strips: dict[int, Strip]
+) -> tuple[int, np.ndarray, np.ndarray, np.ndarray]:
+    """A tile's members; and its units, with the cells that each covers, and shares with others."""
+    members = strips[tile.top].runs(tile)
+    units, lengths = members.runs[:, UNIT], members.runs[:, LENGTH]
     starts = np.flatnonzero(np.diff(units, prepend=-1))
-    totals[units[starts]] += np.add.reduceat(values, starts)
+    covered = np.add.reduceat(members.fractions * lengths, starts)
+    overlapped = np.zeros_like(covered)
+    if len(starts) > 1 and members.add_to(total := np.zeros(tile.shape, np.float32), tile):
+        excess = np.clip(members.pick(total, tile) - 1, 0, members.coverage())
+        firsts = (np.cumsum(lengths) - lengths)[starts]
+        overlapped = np.add.reduceat(np.where(excess > 1e-3, excess, 0), firsts)
+    return members.size, units[starts], covered, overlapped
 
 
 def _spans(low: np.ndarray, high: np.ndarray, size: int, side: int) -> tuple[np.ndarray, ...]:

@@ -148,17 +148,6 @@ def gather(values: np.ndarray, top: int, left: int, runs: np.ndarray, out: np.nd
 
 
 @kernel
-def scale(runs: np.ndarray, fractions: np.ndarray, values: np.ndarray) -> None:
-    """Multiply the values of each run's cells by its coverage."""
-    done = 0
-    for run in range(len(runs)):
-        if fractions[run] < 1:
-            for member in range(done, done + runs[run, LENGTH]):
-                values[member] *= fractions[run]
-        done += runs[run, LENGTH]
-
-
-@kernel
 def number_cells(runs: np.ndarray, width: int, out: np.ndarray) -> None:
     """Write row * width + column for each run's cells."""
     done = 0

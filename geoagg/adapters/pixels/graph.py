@@ -13,7 +13,7 @@ from dask.task_spec import DataNode, List, Task, TaskRef
 
 from geoagg.adapters.pixels.resampling import Resampler
 from geoagg.grid.grid import Grid, Window
-from geoagg.grid.ground import cell_areas
+from geoagg.grid.ground import areas_by_row, cell_areas
 from geoagg.grid.tiles import Runs, Strip, Tiling
 
 
@@ -99,6 +99,8 @@ class MemberGraph:
 
 
 def _areas(members: Runs, tile: Window, grid: Grid) -> np.ndarray:
+    if (by_row := areas_by_row(grid, tile)) is not None:
+        return members.parts_of_rows(by_row, tile)
     return members.parts_of(cell_areas(grid, tile), tile)
 
 

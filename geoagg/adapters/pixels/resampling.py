@@ -69,9 +69,10 @@ class Resampler:
         if self.offset is None:
             return 1, 1
         most = max(_SHARED_VALUES // (side**2 * len(self.layers)), 1)
-        rows, columns = (
-            max(size // side, 1) + (size > side) for size in self.layers[0].raster.chunk
-        )
+        chunk = self.layers[0].raster.chunk
+        rows, columns = (max(size // side, 1) + (size > side) for size in chunk)
+        if chunk[1] > 1:  # most tiles end within a block, which their neighbour needs too
+            columns = max(columns, 2)
         return min(rows, max(most // columns, 1)), min(columns, most)
 
     def window(self, tiles: Sequence[Window]) -> Window:
@@ -174,8 +175,8 @@ class Resampler:
             for shift in shifts:
                 moved = window.moved(0, round(shift)).grown(int(shift != 0))
                 if shift == 0 or moved.clipped(source.shape).size:
-                    corners = x - (moved.left - shift), y - moved.top
-                    found = self._resampled(moved, *corners, np.ascontiguousarray(wanted))
+                    places = x - (moved.left - shift), y - moved.top
+                    found = self._resampled(moved, *places, np.ascontiguousarray(wanted))
                     for layer, values, part in zip(self.layers, out, found, strict=True):
                         _merge(values, part, adds_up=layer.kind in ("counts", "mask"))
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from geoagg.errors import note, warn
+from geoagg.estimation.chunks import Chunks
 from geoagg.grid.grid import Window, columns_per_turn, repeats_by_cell
 from geoagg.io.rasters.raster import ANY_VALUE, Band, Raster
 from geoagg.kernels.warp import look_up
@@ -137,16 +138,18 @@ def with_fill_values(raster: Raster, bands: Sequence[Band], codes: bool) -> list
     if len(bands) > _BANDS_AT_ONCE:
         halves = bands[: len(bands) // 2], bands[len(bands) // 2 :]
         return [band for half in halves for band in with_fill_values(raster, half, codes)]
-    samples = [raster.read(bands, at) for at in raster.sample_windows()]
-    return [
-        _with_fills(band, np.concatenate([s[i].compressed() for s in samples]), raster.label, codes)
-        for i, band in enumerate(bands)
-    ]
+    samples = Chunks(raster.sample_windows()).map(partial(raster.read, bands))
+    held = Chunks(list(zip(*samples, strict=True))).map(_distinct)
+    return [_with_fills(*each, raster.label, codes) for each in zip(bands, held, strict=True)]
 
 
-def _with_fills(band: Band, sample: np.ndarray, label: str, codes: bool) -> Band:
-    values = np.unique(sample)
-    values = values[~np.isnan(values) & ~np.isin(values, _as_stored(band.nodata, band.dtype))]
+def _distinct(samples: Sequence[np.ma.MaskedArray]) -> np.ndarray:
+    values = np.concatenate([sample.compressed() for sample in samples])
+    return np.unique(values[~np.isnan(values)])
+
+
+def _with_fills(band: Band, values: np.ndarray, label: str, codes: bool) -> Band:
+    values = values[~np.isin(values, _as_stored(band.nodata, band.dtype))]
     huge = np.abs(values.astype(np.float64)) > _HUGE
     if huge.any():
         note(f"{label} holds {values[huge][0]:g} without declaring it. It was read as missing.")

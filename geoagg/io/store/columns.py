@@ -17,6 +17,8 @@ from numcodecs import Blosc, VLenUTF8
 from geoagg.errors import InputError
 
 _LONGEST_CHUNK = 2**18
+_PACKING, _COPYING = Blosc("lz4", 1, Blosc.SHUFFLE), Blosc("lz4", 0, Blosc.NOSHUFFLE)
+_TRIED = 2**13  # values
 
 
 def chunk_length(sizes: Sequence[int]) -> int:
@@ -72,9 +74,7 @@ class Column:
             chunk = values[start : start + self.length]
             if padding := self.length - len(chunk):
                 chunk = np.append(chunk, np.full(padding, "" if is_text else 0, chunk.dtype))
-            packed = Blosc("lz4", 1, Blosc.SHUFFLE).encode(
-                VLenUTF8().encode(chunk) if is_text else chunk
-            )
+            packed = _PACKING.encode(VLenUTF8().encode(chunk)) if is_text else _packed(chunk)
             self._file(number).write_bytes(packed)
 
     def read(self, first: int, size: int) -> np.ndarray:
@@ -105,6 +105,13 @@ class Column:
 
     def _file(self, number: int) -> Path:
         return self.folder / "c" / str(number)
+
+
+def _packed(chunk: np.ndarray) -> bytes:
+    """Measurements hardly shrink, and are written and read several times faster as they are."""
+    trial = chunk[len(chunk) // 2 :][:_TRIED]
+    shrinks = len(_PACKING.encode(trial)) < 0.75 * trial.nbytes
+    return (_PACKING if shrinks else _COPYING).encode(chunk)
 
 
 def _as_json(values: np.ndarray) -> np.ndarray:

@@ -72,7 +72,7 @@ def cell_text(cell: object) -> str:
 
 def as_text(column: pd.Series) -> pd.Series:
     """The column as trimmed text, empty where a cell is."""
-    if isinstance(column.dtype, pd.StringDtype):
+    if isinstance(column.dtype, pd.StringDtype) or column.dtype.kind in "iu":
         return column.astype(TEXT).fillna("").str.strip(PADDING)
     positions, distinct = pd.factorize(column)
     texts = pd.array([*map(cell_text, distinct), ""], dtype=TEXT)

@@ -1,3 +1,5 @@
+from itertools import product
+
 import numpy as np
 import pyproj
 import pytest
@@ -121,6 +123,36 @@ def test_land_cover_gives_class_fractions_and_a_mask(tmp_path):
     np.testing.assert_allclose(ds["area"], [750_000, 250_000], rtol=1e-6)
 
 
+@pytest.mark.parametrize(
+    ("dtype", "parts"), [("uint8", 1), ("uint8", 20), ("int16", 20), ("float32", 20)]
+)
+def test_fractions_of_many_classes_in_two_bands_are_block_means(tmp_path, dtype, parts):
+    codes = list(range(-5, 35) if dtype != "uint8" else range(40))
+    cover = np.random.default_rng(6).choice([*codes, 50, 99], (2, 280, 280)).astype(dtype)
+    raster = write(tmp_path / "a.tif", cover, metres(1000 / parts), nodata=99)
+    side = 280 // parts
+    ds = overlay(
+        Layer(raster, fractions=codes[::-1]), km_units(box(0, 0, 14, 14)), grid=km_grid(14, 14)
+    ).compute()
+    blocks = cover.reshape(2, side, parts, side, parts)[:, :14, :, :14]
+    for band, code in product([0, 1], codes):
+        with np.errstate(invalid="ignore"):
+            expected = (blocks[band] == code).sum((1, 3)) / (blocks[band] != 99).sum((1, 3))
+        np.testing.assert_allclose(ds[f"a_{band + 1}_{code}"], expected.ravel(), atol=1e-7)
+
+
+def test_fractions_in_another_crs_are_means_of_ones_and_zeros(tmp_path, monkeypatch):
+    cover = np.random.default_rng(7).integers(0, 6, (150, 150), np.uint8)
+    place = degrees(0.002, 5.55, 50), 4326
+    ones = write(tmp_path / "ones.tif", np.where(cover, np.isin(cover, [2, 5]), NAN), *place)
+    expected = on_cells(ones, km_grid(30, 30))
+    monkeypatch.setattr(resampling, "_TASK_CELLS", 5000)
+    monkeypatch.setattr(resampling, "_WARP_VALUES", 500)
+    coded = Layer(write(tmp_path / "cover.tif", cover, *place, nodata=0), codes=[2, 5])
+    np.testing.assert_allclose(on_cells(coded, km_grid(30, 30), tile=17), expected, atol=1e-7)
+    assert 400 < np.isfinite(expected).sum() < 900
+
+
 @pytest.mark.filterwarnings("ignore:The mask .* does not reach")
 @pytest.mark.parametrize("size", [1000, 2000])
 def test_where_a_mask_is_missing_nothing_is_available(tmp_path, size):
@@ -153,6 +185,7 @@ def test_values_do_not_depend_on_tiles_or_read_sizes(tmp_path, monkeypatch, size
     values[rng.random(values.shape) < 0.4] = NAN
     raster = write(tmp_path / "a.tif", values, degrees(size, 5.55, 50), 4326)
     whole = on_cells(raster, km_grid(30, 30), **options)
+    monkeypatch.setattr(resampling, "_TASK_CELLS", 1000)
     monkeypatch.setattr(resampling, "_WARP_VALUES", 500)
     pieces = on_cells(raster, km_grid(30, 30), tile=13, **options)
     np.testing.assert_allclose(pieces, whole, atol=1e-9)
