@@ -25,7 +25,10 @@ _MOST_COMPARED, _COMPARED_SIDE = 16, 256
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Mosaic(Raster):
-    """`places` has each tile's window. Where tiles overlap, the last with a value counts."""
+    """`places` has each tile's window.
+
+    Where tiles overlap, the last with a value counts, but a 0 never replaces another value.
+    """
 
     tiles: tuple[Raster, ...]
     places: np.ndarray
@@ -40,10 +43,30 @@ class Mosaic(Raster):
             stored = tile.read(own, part.moved(-top, -left))
             for out, values, band, its in zip(read, stored, bands, own, strict=True):
                 missing = missing_cells(values, replace(its, nodata=its.nodata + band.nodata))
-                known = ~(missing | np.isnan(values.data))
-                np.copyto(out.data[part.within(block)], values.data, where=known)
-                np.ma.getmaskarray(out)[part.within(block)] &= ~known
+                self._lay(values.data, ~(missing | np.isnan(values.data)), out[part.within(block)])
         return read
+
+    def _lay(self, values: np.ndarray, known: np.ndarray, under: np.ma.MaskedArray) -> None:
+        """Write a tile's known values over those of the tiles before it."""
+        gaps = np.ma.getmaskarray(under)
+        if (shared := known & ~gaps).any():
+            new, old = values[shared], under.data[shared]
+            differs = ~np.isclose(new, old, rtol=1e-5 * (under.dtype.kind == "f"), atol=0)
+            has_zero = (new == 0) | (old == 0)
+            if (differs & has_zero).any():
+                warn(
+                    f"Where tiles of {self.label} overlap, some hold 0 and others a value, which "
+                    "was kept. If the tiles have borders of zeros, declare them with "
+                    "FILES::nodata=0 (in Python, Layer(FILES, nodata=0)): elsewhere 0 is a value."
+                )
+            if (differs & ~has_zero).any():
+                warn(
+                    f"Tiles of {self.label} disagree where they overlap, and the last was taken. "
+                    "Are they of one product and date? A border's value needs FILES::nodata=VALUE."
+                )
+            known[shared] = new != 0
+        np.copyto(under.data, values, where=known)
+        gaps &= ~known
 
     def extents(self) -> list[Window]:
         return [Window(*place) for place in self.places.tolist()]

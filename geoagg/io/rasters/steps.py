@@ -1,7 +1,7 @@
 """Pick and average bands along the dimensions that are not in space, such as time and level."""
 
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -15,6 +15,7 @@ from geoagg.io.rasters.values import float_type, read_values
 _DATE_PARTS = "year", "month", "day", "hour"
 _VALUES_AT_ONCE = 2**23
 _STEPS_SAMPLED = 8
+_FillFinder = Callable[[Raster, Sequence[Band]], list[Band]]
 
 
 def step_text(step: Step) -> str:
@@ -160,12 +161,39 @@ class MeanRaster(Raster):
 
 
 def averaged(
-    raster: Raster,
-    bands: Sequence[Band],
-    over: Collection[str],
-    with_nodata: Callable[[Raster, Sequence[Band]], list[Band]],
+    raster: Raster, bands: Sequence[Band], over: set[str], with_nodata: _FillFinder
 ) -> MeanRaster:
-    """Average along the dimensions `over`. `with_nodata` finds a few bands' fill values."""
+    """Average along the dimensions `over`. `with_nodata` finds a few bands' fill values.
+
+    Files that differ in their dates are one series, in which each date counts once.
+    """
+    time = dimension(bands[0], "time")
+    if time and time in over and isinstance(bands[0].steps[time], tuple):
+        dates = defaultdict(set)
+        for band in bands:
+            dates[band.steps.get("file")].add(band.steps[time])
+        if len(set(map(frozenset, dates.values()))) > 1:
+            over = over | {"file"}
+        if repeated := _repeated_dates(bands, time):
+            warn(
+                f"{raster.label} has {listing(map(step_text, repeated))} more than once. Each date "
+                "counts once, with the mean of its values. Are these all of one series?"
+            )
+            raster = _means(raster, bands, {"file"}, with_nodata)
+            return _means(raster, raster.bands, over, lambda _, means: list(means))
+    return _means(raster, bands, over, with_nodata)
+
+
+def _repeated_dates(bands: Sequence[Band], time: str) -> list[Step]:
+    """The dates that would weigh more than others. An ensemble's files repeat all alike."""
+    copies = Counter(frozenset({**band.steps, "file": 0}.items()) for band in bands)
+    fewest = min(copies.values())
+    return sorted({dict(steps)[time] for steps, count in copies.items() if count > fewest})
+
+
+def _means(
+    raster: Raster, bands: Sequence[Band], over: set[str], with_nodata: _FillFinder
+) -> MeanRaster:
     groups = defaultdict(list)
     for alike in _by_variable(bands).values():
         sample = alike[:: -(-len(alike) // _STEPS_SAMPLED)]

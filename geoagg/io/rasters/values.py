@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from geoagg.errors import note, warn
+from geoagg.errors import note, recording, warn
 from geoagg.estimation.chunks import Chunks
 from geoagg.grid.grid import Window, columns_per_turn, repeats_by_cell
 from geoagg.io.rasters.raster import ANY_VALUE, Band, Raster
@@ -138,7 +138,8 @@ def with_fill_values(raster: Raster, bands: Sequence[Band], codes: bool) -> list
     if len(bands) > _BANDS_AT_ONCE:
         halves = bands[: len(bands) // 2], bands[len(bands) // 2 :]
         return [band for half in halves for band in with_fill_values(raster, half, codes)]
-    samples = Chunks(raster.sample_windows()).map(partial(raster.read, bands))
+    with recording(silent=True):  # tiles may disagree only by the fill values that are sought
+        samples = Chunks(raster.sample_windows()).map(partial(raster.read, bands))
     held = Chunks(list(zip(*samples, strict=True))).map(_distinct)
     return [_with_fills(*each, raster.label, codes) for each in zip(bands, held, strict=True)]
 

@@ -50,6 +50,29 @@ def test_gaps_are_missing_and_each_tile_has_its_own_nodata(tmp_path):
     assert_array_equal(values_of(tiles), [[1, np.nan, 2, 0, -300, np.nan, 0.5]])
 
 
+def bordered(folder, border):
+    """Two tiles of WHOLE, each of which ends in two columns of `border` on its neighbour."""
+    west, east = WHOLE[:, :10].copy(), WHOLE[:, 6:].copy()
+    west[:, -2:] = east[:, :2] = border
+    return [write(folder / "west.tif", west), write(folder / "east.tif", east, metres(west=6))]
+
+
+def test_a_border_of_zeros_does_not_hide_its_neighbour(tmp_path):
+    tiles = bordered(tmp_path, 0)
+    for order in tiles, tiles[::-1]:
+        with pytest.warns(GeoaggWarning, match="some hold 0.*nodata=0"):
+            assert_array_equal(on_cells(order, km_grid(12, 16), tile=5), WHOLE)
+    assert_array_equal(values_of(Layer(tiles, nodata=0)), WHOLE)
+
+
+def test_tiles_that_disagree_are_warned_of_unless_by_a_fill_value(tmp_path):
+    with pytest.warns(GeoaggWarning, match="disagree where they overlap"):
+        values_of(bordered(tmp_path, 4.5))
+    with pytest.warns(GeoaggWarning, match="holds -9999") as said:
+        assert_array_equal(values_of(bordered(tmp_path, -9999)), WHOLE)
+    assert len(said) == 1
+
+
 def test_a_block_opens_only_its_own_tiles(tmp_path, monkeypatch):
     values = np.arange(16 * 26, dtype="f4").reshape(16, 26)
     cut(tmp_path, values, side=2)

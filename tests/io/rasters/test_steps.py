@@ -118,6 +118,28 @@ def test_files_by_year_or_month_are_a_series(cube, tmp_path):
     np.testing.assert_equal(layers_of(summer), {"rain": VALUES + 7})
 
 
+@pytest.mark.parametrize("mean", ["time", ["time", "file"]])
+def test_a_date_in_two_files_counts_once(cube, tmp_path, mean):
+    series = cube[:, 0].drop_vars("level")
+    first, second = series[:16], series[10:].copy()
+    second[0, 1, 1] = np.nan
+    first.to_netcdf(tmp_path / "a.nc")
+    second.to_netcdf(tmp_path / "b.nc")
+    joined = xr.concat([first, second], "valid_time")
+    for layer in Layer(tmp_path, mean=mean), Layer(joined, mean="time"):
+        with pytest.warns(GeoaggWarning, match="has 2019-11-01, .* more than once"):
+            assert_allclose(values_of(layer), series.mean("valid_time"))
+    summers = Layer(tmp_path, select={"month": "6..8"}, mean=mean)
+    assert_allclose(values_of(summers), in_months(series, 6, 7, 8).mean("valid_time"))
+
+
+def test_files_with_the_same_dates_stay_apart(cube, tmp_path):
+    for member in 0, 1:
+        cube[:, member].drop_vars("level").to_netcdf(tmp_path / f"{member}.nc")
+    means = layers_of(Layer(tmp_path, mean="time"))
+    assert_allclose(list(means.values()), cube[:, :2].mean("valid_time"))
+
+
 def test_bands_are_a_dimension_too(tmp_path):
     path = write(tmp_path / "a.tif", [VALUES, VALUES + 1, VALUES + 5])
     assert_allclose(values_of(Layer(path, select={"band": [2, 3]}, mean="band")), VALUES + 3)
