@@ -18,6 +18,7 @@ from geoagg.estimation.design import Design
 from geoagg.estimation.scaling import Scaling
 from geoagg.estimation.scan import complete, is_present, member_arrays, no_members_error
 from geoagg.kernels.moments import design_moments, run_starts
+from geoagg.kernels.vector import Terms, addresses, symmetric
 from geoagg.limits import DEFAULT_MEMORY
 from geoagg.members import EXCLUDED, check_members, covariates
 
@@ -29,7 +30,7 @@ _LARGE_LOSS = 0.05
 class Block:
     """A chunk's usable members, in runs: members starts[r]:starts[r + 1] lie in units[r]."""
 
-    design: NDArray  # (term, member), as the formula gives it
+    terms: Terms  # as the formula gives them, and perhaps the dataset's own columns
     area: NDArray
     offset: NDArray  # (offset, member)
     starts: NDArray
@@ -37,11 +38,13 @@ class Block:
     lost: dict[str, float]  # area left out: in all under "", and for want of each variable
 
     @classmethod
-    def of_rows(cls, design: NDArray, area: NDArray, offset: NDArray, unit: NDArray) -> Self:
+    def of_rows(cls, terms: Terms, area: NDArray, offset: NDArray, unit: NDArray) -> Self:
         """A block of members that are already sorted by unit."""
         starts = run_starts(np.ascontiguousarray(unit, np.int32))
-        design, offset = np.ascontiguousarray(design), np.ascontiguousarray(offset, float)
-        return cls(design, np.ascontiguousarray(area, float), offset, starts, unit[starts[:-1]], {})
+        terms = terms if isinstance(terms, list) else np.ascontiguousarray(terms)
+        area, offset = np.ascontiguousarray(area, float).view(), np.ascontiguousarray(offset, float)
+        area.flags.writeable = False  # as pandas gives it: kernels would be compiled for each kind
+        return cls(terms, area, offset, starts, unit[starts[:-1]], {})
 
     @classmethod
     def join(cls, blocks: Sequence[Self], dtype: Any = None) -> Self:
@@ -56,6 +59,15 @@ class Block:
         return cls.of_rows(design, area, offset, unit)
 
     @property
+    def design(self) -> NDArray:
+        """The (term, member) matrix. It is a copy where the terms lie apart."""
+        return np.asarray(self.terms)
+
+    def design_at(self, rows: NDArray | slice) -> NDArray:
+        """The same for some members, without stacking the others."""
+        return np.array([values[rows] for values in self.terms])
+
+    @property
     def unit(self) -> NDArray:
         """Each member's unit."""
         return np.repeat(self.units, np.diff(self.starts))
@@ -66,7 +78,7 @@ def usable_rows(columns: Columns, variables: Sequence[str], fitted: NDArray) -> 
     unit = columns["unit"]
     usable = complete(columns, variables) & (columns["area"] > 0)
     if not fitted.all():
-        usable &= fitted[unit]
+        usable &= fitted.take(unit)
     in_order = (unit[1:] >= unit[:-1]).all()
     if in_order and usable.all():
         return slice(None)
@@ -104,7 +116,7 @@ def member_index(
     usable = complete(columns, [*design.variables, *filter(None, offsets)]) & (columns["area"] > 0)
     size = int(usable.sum())
     kept = columns if size == len(usable) else {k: v[usable] for k, v in columns.items()}
-    index = design.index(kept, size, np.ascontiguousarray(coefficients, float))
+    index = design.index(kept, size, np.array(coefficients, float, order="C"))
     if any(offsets):
         index += offset_matrix(kept, offsets, size)
     if kept is columns:
@@ -191,12 +203,14 @@ def make_block(
     rows = usable_rows(columns, variables, fitted)
     kept = {name: values[rows] for name, values in columns.items()}
     size = len(kept["unit"])
-    matrix, offset = design.matrix(kept, size), offset_matrix(kept, offsets, size)
-    block = Block.of_rows(matrix, kept["area"], offset, kept["unit"])
+    terms, offset = design.rows(kept, size), offset_matrix(kept, offsets, size)
+    block = Block.of_rows(terms, kept["area"], offset, kept["unit"])
     if size < len(columns["unit"]):
-        area = np.where(fitted[columns["unit"]], columns["area"], 0)
-        block.lost[""] = area[~complete(columns, variables)].sum()
-        block.lost.update({name: area[~is_present(columns[name])].sum() for name in variables})
+        gaps = np.flatnonzero(~complete(columns, variables))
+        area = columns["area"][gaps] * fitted[columns["unit"][gaps]]
+        block.lost[""] = area.sum()
+        for name in variables:
+            block.lost[name] = area[~is_present(columns[name][gaps])].sum()
     return block
 
 
@@ -215,13 +229,14 @@ def can_keep(size: int) -> bool:
 
 def _moments(block: Block, n_units: int) -> tuple[tuple[Rows, ...], list, list]:
     """Sums by unit, and products about the first member so that large values do not cancel."""
-    center = block.design[:, :1].sum(1, dtype=float)
-    area, sums, products = design_moments(block.design, block.area, block.starts, center)
+    center = block.design_at(slice(1)).sum(1, dtype=float)
+    terms = addresses(block.terms, len(block.area))
+    area, sums, products = design_moments(terms, block.area, block.starts, center)
     offset = np.where(np.abs(block.offset) < -EXCLUDED / 2, block.offset, 0)
     offsets = np.add.reduceat(offset * block.area, block.starts[:-1], 1).T
     by_unit = area, np.diff(block.starts), sums + np.outer(area, center), offsets
     tables = tuple(Rows(block.units, values, n_units) for values in by_unit)
-    return tables, [(center, area.sum(), sums.sum(0), products)], [block.lost]
+    return tables, [(center, area.sum(), sums.sum(0), symmetric(products))], [block.lost]
 
 
 def _about(

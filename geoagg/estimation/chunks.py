@@ -1,19 +1,22 @@
 """Work on a member dataset a chunk at a time, on whichever dask scheduler is active."""
 
 import math
+import os
 import sys
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from dataclasses import dataclass
-from functools import cache, partial, wraps
+from functools import cache, wraps
 from typing import Any, Generic, ParamSpec, TypeVar
 
 import dask
 import dask.array as da
-import dask.threaded
 import numpy as np
 from dask.base import get_scheduler
 from dask.delayed import Delayed
+from dask.system import CPU_COUNT
 from numpy.typing import NDArray
 from threadpoolctl import ThreadpoolController
 
@@ -61,9 +64,10 @@ class Chunks(Generic[Part]):
         """The same, into parts of so many rows."""
         pieces = {name: _split(array, sizes) for name, array in arrays.items()}
         parts = [{name: pieces[name][i] for name in arrays} for i in range(len(sizes))]
-        if len(parts) == 1 and not any(isinstance(array, da.Array) for array in arrays.values()):
+        lazy = any(isinstance(array, da.Array) for array in arrays.values())
+        if len(parts) == 1 and not lazy:
             return Chunks(parts)
-        return Chunks([dask.delayed(dict)(**part) for part in parts])
+        return Chunks([dask.delayed(part, traverse=lazy) for part in parts])
 
     def map(self, function: Callable[..., Result], *args: Any) -> "Chunks[Result]":
         """Apply ``function(part, *args)``: lazily to tasks, and at once to plain values."""
@@ -75,11 +79,9 @@ class Chunks(Generic[Part]):
         is_serial = dask.config.get("scheduler", None) and get_scheduler() is dask.get
         if len(self) == 1 or is_serial or getattr(_thread, "is_one_of_many", False):
             return Chunks([call.on(part) for part in self.parts])
-        # A bare graph starts in a tenth of the time that delayed objects take.
-        graph = {
-            ("part", i): (partial(call.beside_others, part),) for i, part in enumerate(self.parts)
-        }
-        return Chunks(dask.threaded.get(graph, list(graph)))
+        # A pool starts in a tenth of the time that even a bare dask graph takes.
+        pool, context = _own_pool(), copy_context()
+        return Chunks(list(pool.map(lambda part: context.copy().run(call.on, part), self.parts)))
 
     def reduce(
         self,
@@ -126,6 +128,19 @@ def active_client() -> Any:
         return None
     client = getattr(get_scheduler(), "__self__", None)
     return client if hasattr(client, "scheduler_info") else None
+
+
+def _own_pool() -> ThreadPoolExecutor:
+    """This thread's workers, as many as dask's."""
+    size = dask.config.get("num_workers", None) or CPU_COUNT
+    if getattr(_thread, "key", None) != (key := (size, os.getpid())):  # a fork has no threads
+        _thread.key, _thread.pool = key, ThreadPoolExecutor(size, initializer=_start_worker)
+    return _thread.pool
+
+
+def _start_worker() -> None:
+    """The cores are taken, so any `map` within a task starts no threads of its own."""
+    _thread.is_one_of_many = True
 
 
 def serial_blas(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -203,10 +218,12 @@ def _combined(total: Any, part: Any, combine: np.ufunc) -> Any:
         return total + part if isinstance(part, list) else combine(total, part)
     if total is None:
         total = np.full((part.size, *part.values.shape[1:]), combine.identity, float)
-    if np.bincount(part.positions).max(initial=0) > 1:
-        combine.at(total, part.positions, part.values)  # slow, but right for repeated rows
+    if len(rows := part.positions) and (np.diff(rows) == 1).all():
+        combine(span := total[rows[0] : rows[-1] + 1], part.values, out=span)
+    elif np.bincount(rows).max(initial=0) > 1:
+        combine.at(total, rows, part.values)  # slow, but right for repeated rows
     else:
-        total[part.positions] = combine(total[part.positions], part.values)
+        total[rows] = combine(total[rows], part.values)
     return total
 
 
@@ -227,11 +244,3 @@ class _Call:
 
     def on(self, part: Any) -> Any:
         return self.function(part, *self.args)
-
-    def beside_others(self, part: Any) -> Any:
-        """The cores are taken, so any `map` within this one starts no threads of its own."""
-        _thread.is_one_of_many = True
-        try:
-            return self.on(part)
-        finally:
-            _thread.is_one_of_many = False

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from geoagg.errors import InputError, listing
 from geoagg.estimation.formula import Formula, parse_formula
-from geoagg.kernels.vector import linear_index
+from geoagg.kernels.vector import Terms, addresses, linear_index
 from geoagg.limits import MAX_LEVELS, MAX_TERMS
 
 _PIECE_VALUES = 2**21
@@ -64,6 +64,13 @@ class Design:
             raise InputError(f"The formula {self.formula.text!r} has no terms.")
         return self
 
+    def rows(self, columns: Mapping[str, NDArray], size: int) -> Terms:
+        """As `matrix`, but variables that are terms as they stand are not copied."""
+        if self._spec is not None or self.terms != self.formula.bare_names:
+            return self.matrix(columns, size)
+        ones = np.broadcast_to(np.float32(1), size)
+        return [_floats(columns[term]) if term in self.variables else ones for term in self.terms]
+
     def matrix(self, columns: Mapping[str, NDArray], size: int) -> NDArray:
         """The terms of `size` members without missing values. Plain float32 stays float32."""
         if self._spec is None:
@@ -85,11 +92,11 @@ class Design:
 
     def index(self, columns: Mapping[str, NDArray], size: int, coefficients: NDArray) -> NDArray:
         """(row, term) coefficients times the matrix, which is never held whole."""
-        index, most = np.empty((len(coefficients), size)), _PIECE_VALUES // len(self.terms)
+        index, most = np.zeros((len(coefficients), size)), _PIECE_VALUES // len(self.terms)
         for start in range(0, size, most):
             piece = {name: columns[name][start : start + most] for name in self.variables}
-            matrix = self.matrix(piece, min(most, size - start))
-            index[:, start : start + most] = linear_index(matrix, coefficients)
+            rows = self.rows(piece, count := min(most, size - start))
+            linear_index(addresses(rows, count), count, coefficients, start, index)
         return index
 
     def is_dummy(self) -> NDArray:
@@ -225,6 +232,12 @@ def level_codes(name: str, values: NDArray, levels: Sequence, merged: Sequence =
             "Recode or mask them, or fit on data that hold them."
         )
     return np.where(codes < len(levels), codes, 0)
+
+
+def _floats(values: NDArray) -> NDArray:
+    """Adjacent floats, in single precision if that holds them exactly."""
+    dtype = np.float32 if np.can_cast(values.dtype, np.float32) else np.float64
+    return np.require(values, dtype, ["C_CONTIGUOUS", "ALIGNED"])
 
 
 _OPTIONS: dict[str, Any] = {"output": "numpy", "na_action": "ignore"}

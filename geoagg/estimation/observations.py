@@ -102,6 +102,8 @@ class Observations:
         return len(self.shares)
 
     def select(self, keep: NDArray) -> Self:
+        if keep.dtype == bool and keep.all():
+            return self
         arrays = self.units, self.outcome, self.shares, self.published, self.names
         return type(self)(self.classes, self.listed, *(array[keep] for array in arrays))
 
@@ -172,15 +174,12 @@ def _with_base_first(
     """The table with its base class in front, and the listed classes."""
     table = _checked(shares)
     listed = [name for name in table.columns if name != OTHER]
-    total, whole = table.sum(axis=1), table.notna().all(axis=1)
-    sums_to_one = (total[whole] - 1).abs() <= _ROUNDING
+    known = ~np.isnan(values := table.to_numpy())
+    total, whole = np.nansum(values, axis=1), known.all(axis=1)
+    sums_to_one = np.abs(total[whole] - 1) <= _ROUNDING
     if classes is None:
         # A few complete rows among many with gaps do not show that the classes fill the land.
-        fills = (
-            len(listed) > 1
-            and sums_to_one.all()
-            and whole.sum() > table.notna().any(axis=1).sum() / 2
-        )
+        fills = len(listed) > 1 and sums_to_one.all() and whole.sum() > known.any(axis=1).sum() / 2
         classes = listed if fills and OTHER not in table else [OTHER, *listed]
     if set(listed) != set(classes) - {OTHER}:
         raise InputError(
@@ -188,11 +187,12 @@ def _with_base_first(
             f"{listing(classes, 20)}. Give a table of the model's classes."
         )
     if OTHER in classes and OTHER not in table:
-        table[OTHER] = (1 - total).clip(lower=0).where(whole)
+        table[OTHER] = np.where(whole, np.maximum(1 - total, 0), np.nan)
     elif not sums_to_one.all():
         raise InputError(
             f"{listing(table.columns, 20)} fill the land, so each row must sum to 1, but these do "
-            f"not: {listing(sums_to_one.index[~sums_to_one])}. Mend them, or fit without one class."
+            f"not: {listing(table.index[whole][~sums_to_one])}. "
+            "Mend them, or fit without one class."
         )
     return table[list(classes)], listed
 
@@ -211,7 +211,8 @@ def _checked(shares: pd.DataFrame | pd.Series) -> pd.DataFrame:
     if text := [name for name in table if not pd.api.types.is_numeric_dtype(table[name])]:
         raise InputError(f"In shares, {listing(text)} is not numeric. Is it the id? Use set_index.")
     table = table.astype(float)
-    wrong = (table < 0).any(axis=1) | (table.sum(axis=1) > 1 + _ROUNDING)
+    values = table.to_numpy()
+    wrong = (values < 0).any(axis=1) | (np.nansum(values.clip(0), axis=1) > 1 + _ROUNDING)
     if wrong.any():
         raise InputError(
             f"Shares cannot be negative or sum to more than 1, but do in "

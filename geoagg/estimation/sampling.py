@@ -1,22 +1,17 @@
 """Weighted samples of each unit's members, on which a fit can do its early work."""
 
 from collections.abc import Sequence
-from itertools import pairwise
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from geoagg.estimation.blocks import Block, FittedMembers
 from geoagg.estimation.chunks import Chunks, Columns
 from geoagg.estimation.scan import complete, member_arrays, uniform_by_key
 from geoagg.members import STRATUM
 
 # Multiples of these two, modulo one, spread points over a grid more evenly than chance does.
 _DOWN, _ACROSS = 0.7548776662466927, 0.5698402909980532
-_STRIDE, _MOST = 32, 500_000
-_FEW = 100_000  # members, below which full passes cost too little to save
-_WORTH_A_TASK = 2**16
 _FEWEST_IN_STRATUM = 8
 
 
@@ -58,41 +53,6 @@ def _stratified(
 
 def _usable_area(columns: Columns, variables: Sequence[str], size: int) -> NDArray:
     return np.bincount(columns["unit"], columns["area"] * complete(columns, variables), size)
-
-
-def thinned(members: FittedMembers) -> Chunks[Block] | None:
-    """Every 32nd member or fewer, keeping units' areas and means. None if it saves little."""
-    if members.unit_count.sum() < max(_FEW, 4 * _STRIDE * np.count_nonzero(members.unit_count)):
-        return None
-    parts = list(members.blocks.map(_every_nth, max(_STRIDE, members.unit_count.sum() // _MOST)))
-    whole = Block.join(parts)
-    design, area, offset, unit = whole.design, whole.area, whole.offset, whole.unit
-    counts, firsts = np.diff(whole.starts), whole.starts[:-1]
-    drawn_area = np.add.reduceat(area, firsts)
-    shift = (
-        members.unit_means[whole.units].T - np.add.reduceat(design * area, firsts, 1) / drawn_area
-    )
-    design += np.repeat(shift.astype(design.dtype), counts, axis=1)
-    area *= np.repeat(members.unit_area[whole.units] / drawn_area, counts)
-    edges = np.linspace(0, len(area), max(len(area) // _WORTH_A_TASK, 1) + 1).astype(int)
-    return Chunks(
-        [
-            Block.of_rows(design[:, a:b], area[a:b], offset[:, a:b], unit[a:b])
-            for a, b in pairwise(edges)
-        ]
-    )
-
-
-def _every_nth(block: Block, stride: int) -> Block:
-    """Evenly spaced members of each run, and at least one."""
-    lengths = np.diff(block.starts)
-    counts = -(-lengths // stride)
-    run = np.repeat(np.arange(len(counts)), counts)
-    place = np.arange(len(run)) - (np.cumsum(counts) - counts)[run]
-    spacing = (lengths / counts)[run]
-    rows = block.starts[run] + ((place + 0.5) * spacing).astype(int)
-    design, offset = block.design.take(rows, 1), block.offset.take(rows, 1)
-    return Block.of_rows(design, block.area[rows] * spacing, offset, block.units[run])
 
 
 def _draw(

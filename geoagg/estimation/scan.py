@@ -177,10 +177,14 @@ def no_members_error(variables: Iterable[str]) -> InputError:
 
 def uniform_by_key(key: NDArray) -> NDArray:
     """A number in [0, 1) that looks random and depends on the key alone (SplitMix64)."""
-    bits = (key.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+    bits = key.astype(np.uint64)
+    bits += np.uint64(1)
+    bits *= np.uint64(0x9E3779B97F4A7C15)
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
-    return (bits >> np.uint64(11)) * 2.0**-53
+        bits ^= bits >> np.uint64(shift)
+        bits *= np.uint64(factor)
+    bits >>= np.uint64(11)
+    return bits.view(np.int64) * 2.0**-53  # signed numbers convert faster
 
 
 def _scan_chunk(

@@ -11,6 +11,7 @@ from geoagg.estimation.blocks import Block
 from geoagg.estimation.chunks import Chunks, Rows
 from geoagg.estimation.scaling import Scaling
 from geoagg.kernels.fractional import share_sums
+from geoagg.kernels.vector import addresses, symmetric
 
 
 @dataclass(frozen=True)
@@ -31,13 +32,9 @@ class ShareSums:
 
     def curvature(self) -> NDArray:
         """The Hessian in the coefficients of sum(multipliers * area)."""
-        classes, terms = (
-            _pair_numbers(self.area.shape[1] - 1),
-            _pair_numbers(self.pair_terms.shape[2]),
-        )
-        size = len(classes) * len(terms)
-        second = np.hstack(list(self.second))
-        return second[classes[:, None, :, None], terms[None, :, None, :]].reshape(size, size)
+        by_class = symmetric(self.second)[_pair_numbers(self.area.shape[1] - 1)]
+        size = len(by_class) * self.pair_terms.shape[2]
+        return by_class.swapaxes(1, 2).reshape(size, size)
 
 
 def sum_shares(
@@ -63,13 +60,13 @@ def block_sums(
     """The sums of one block, with a row for each of its runs."""
     n_others = len(coefficients)
     sums = share_sums(
-        block.design,
+        addresses(block.terms, len(block.area)),
         block.area,
         block.offset,
         block.starts,
         scaling.center,
         scaling.scale,
-        np.ascontiguousarray(coefficients),
+        np.array(coefficients, float, order="C"),
         np.zeros((len(block.units), n_others)) if effects is None else effects[block.units],
         np.zeros((0, n_others + 1)) if multipliers is None else multipliers[block.units],
     )
@@ -92,7 +89,7 @@ def _pair_signs(n_classes: int) -> NDArray:
 
 @cache
 def _pair_numbers(size: int) -> NDArray:
-    """Where the kernel keeps entry (a, b) of a symmetric matrix."""
+    """Where the kernel keeps the second derivatives by classes k and l."""
     numbers, upper = np.zeros((size, size), int), np.triu_indices(size)
     numbers[upper] = numbers.T[upper] = np.arange(len(upper[0]))
     return numbers

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from geoagg.kernels.compile import kernel
-from geoagg.kernels.vector import TILE, exp_negative
+from geoagg.kernels.vector import TILE, vector_exp
 
 
 @kernel
@@ -16,7 +16,7 @@ def log_sums(index: NDArray, row: NDArray, start: NDArray, stop: NDArray) -> NDA
         for j in range(len(values)):
             largest = values[j] if values[j] > largest else largest
         for j in range(len(values)):
-            total += exp_negative(values[j] - largest)
+            total += vector_exp(values[j] - largest)
         logs[s] = largest + np.log(total)
     return logs
 
@@ -44,7 +44,7 @@ def set_means(
             last = min(first + TILE, stop[s])
             values, target = index[row[s], first:last], mass[row[s], first:last]
             for j in range(len(values)):
-                chance[j] = exp_negative(values[j] - log)
+                chance[j] = vector_exp(values[j] - log)
             for j in range(len(values)):
                 target[j] += factor * chance[j]
             for term in range(len(shared)):

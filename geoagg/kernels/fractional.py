@@ -12,18 +12,17 @@ from geoagg.kernels.vector import (
     TILE,
     add_index,
     add_products,
+    add_squares,
     load_tile,
     new_tile,
     padded,
     softmax,
 )
 
-_GROUP = 36  # pairs of terms multiplied out at a time, so that they stay in the cache
-
 
 @kernel
 def share_sums(
-    design: NDArray,
+    terms: NDArray,
     area: NDArray,
     offset: NDArray,
     starts: NDArray,
@@ -33,34 +32,40 @@ def share_sums(
     effects: NDArray,
     multipliers: NDArray,
 ) -> tuple[NDArray, NDArray, NDArray, NDArray]:
-    """One pass over a (term, member) design.
+    """One pass over the terms at these `addresses`.
 
     `offset` is (class, member) or has no rows, and `effects` is (run, class), both without the
     base. Returns by run the sums of A G_k, of the pair weights, and of the pair weights times
     each term. If `multipliers` m (run, class) has rows, the last result is the Hessian of
-    sum m_k A G_k, by (group, pair of classes, pair of terms in that group), each pair once.
+    sum m_k A G_k, by (pair of classes, term, term), in the upper triangle of the terms.
     """
-    n_terms, n_runs, n_classes = design.shape[0], len(starts) - 1, coefficients.shape[0] + 1
-    n_pairs, n_squares = n_classes * (n_classes - 1) // 2, n_terms * (n_terms + 1) // 2
-    curved = len(multipliers) > 0
+    n_terms, n_runs, n_classes = len(terms), len(starts) - 1, len(coefficients) + 1
+    n_pairs, curved = n_classes * (n_classes - 1) // 2, len(multipliers) > 0
     sums, pair_sums = np.zeros((n_runs, n_classes)), np.zeros((n_runs, n_pairs))
     slopes = np.zeros((n_runs, n_pairs, n_terms))
-    curvature = np.zeros((-(-n_squares // _GROUP) if curved else 0, n_pairs, _GROUP))
-    tile, pairs = new_tile(padded(n_terms)), new_tile(padded(n_pairs))
-    squares = new_tile(_GROUP)
+    curvature = np.zeros((n_pairs if curved else 0, n_terms, n_terms))
+    tile, pairs = new_tile(padded(n_terms)), new_tile(n_pairs)
     shares, scratch = new_tile(n_classes), new_tile(1)[0]
 
     for run in range(n_runs):
         for start in range(starts[run], starts[run + 1], TILE):
             size = min(TILE, starts[run + 1] - start)
             weight = area[start : start + size]
-            load_tile(design, start, size, center, scale, tile)
-            _tile_shares(tile, offset, start, size, coefficients, effects[run], shares, scratch)
-            add_pairs(shares, weight, sums[run], pair_sums[run], pairs)
+            load_tile(terms, start, size, center, scale, tile)
+            for k in range(n_classes - 1):
+                index, effect = shares[k + 1], effects[run, k]
+                for i in range(size):
+                    index[i] = effect
+                if len(offset):
+                    known = offset[k, start : start + size]
+                    for i in range(size):
+                        index[i] += known[i]
+                add_index(tile, size, coefficients[k], index)
+            softmax(shares, size, scratch)
+            _add_pairs(shares, weight, sums[run], pair_sums[run], pairs)
             add_products(pairs, tile, 0, size, slopes[run])
             if curved:
-                _second_derivatives(shares, weight, multipliers[run], pairs, scratch)
-                _add_curvature(pairs, tile, n_terms, size, squares, curvature)
+                _add_curvature(shares, weight, multipliers[run], tile, scratch, pairs[0], curvature)
     return sums, pair_sums, slopes, curvature
 
 
@@ -98,8 +103,6 @@ def member_shares(index: NDArray) -> NDArray:
     tile, scratch = new_tile(n_classes), new_tile(1)[0]
     for start in range(0, n_members, TILE):
         size = min(TILE, n_members - start)
-        for i in range(size):
-            tile[0, i] = 0.0
         for k in range(1, n_classes):
             source = index[k - 1, start : start + size]
             for i in range(size):
@@ -113,7 +116,7 @@ def member_shares(index: NDArray) -> NDArray:
 
 
 @kernel
-def add_pairs(
+def _add_pairs(
     shares: NDArray, weight: NDArray, sums: NDArray, pair_sums: NDArray, pairs: NDArray
 ) -> None:
     """Fill `pairs` with a tile's pair weights, and add to the sums of shares and of pairs."""
@@ -133,35 +136,16 @@ def add_pairs(
 
 
 @kernel
-def _tile_shares(
-    tile: NDArray,
-    offset: NDArray,
-    start: int,
-    size: int,
-    coefficients: NDArray,
-    effects: NDArray,
+def _add_curvature(
     shares: NDArray,
-    scratch: NDArray,
+    weight: NDArray,
+    multipliers: NDArray,
+    tile: NDArray,
+    mean: NDArray,
+    second: NDArray,
+    out: NDArray,
 ) -> None:
-    for i in range(size):
-        shares[0, i] = 0.0
-    for k in range(len(coefficients)):
-        index, effect = shares[k + 1], effects[k]
-        for i in range(size):
-            index[i] = effect
-        if len(offset):
-            known = offset[k, start : start + size]
-            for i in range(size):
-                index[i] += known[i]
-        add_index(tile, size, coefficients[k], index)
-    softmax(shares, size, scratch)
-
-
-@kernel
-def _second_derivatives(
-    shares: NDArray, weight: NDArray, multipliers: NDArray, out: NDArray, mean: NDArray
-) -> None:
-    """A times the second derivative of sum m_k G_k by the indices of classes 1 <= k <= l."""
+    """Weigh the terms' products by A ∂²(sum m_k G_k), by the indices of classes 1 <= k <= l."""
     size, n_classes = len(weight), len(multipliers)
     for i in range(size):
         mean[i] = 0.0
@@ -176,20 +160,6 @@ def _second_derivatives(
             same = 1.0 if k == other else 0.0
             for i in range(size):
                 change = same * (own - mean[i]) - shares[other, i] * (both - 2.0 * mean[i])
-                out[pair, i] = weight[i] * shares[k, i] * change
+                second[i] = weight[i] * shares[k, i] * change
+            add_squares(second, tile, size, out[pair])
             pair += 1
-
-
-@kernel
-def _add_curvature(
-    pairs: NDArray, tile: NDArray, n_terms: int, size: int, squares: NDArray, out: NDArray
-) -> None:
-    group, square = 0, 0
-    for term in range(n_terms):
-        for other in range(term, n_terms):
-            for i in range(size):
-                squares[square, i] = tile[term, i] * tile[other, i]
-            square += 1
-            if square == _GROUP or term == n_terms - 1:
-                add_products(pairs, squares, 0, size, out[group])
-                group, square = group + 1, 0

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from geoagg.kernels.compile import kernel
-from geoagg.kernels.vector import TILE, add_products, load_tile, new_tile, padded
+from geoagg.kernels.vector import TILE, add_squares, load_tile, new_tile, padded
 
 
 @kernel
@@ -25,28 +25,29 @@ def run_starts(unit: NDArray) -> NDArray:
 
 @kernel
 def design_moments(
-    design: NDArray, area: NDArray, starts: NDArray, center: NDArray
+    terms: NDArray, area: NDArray, starts: NDArray, center: NDArray
 ) -> tuple[NDArray, NDArray, NDArray]:
-    """Area by run, area-weighted sums of (x - center) by run, and of their cross products."""
-    n_terms, n_runs = design.shape[0], len(starts) - 1
+    """Area by run, area-weighted sums of (x - center) by run, and of their cross products.
+
+    `terms` are `addresses`. Only the products' upper triangle is filled.
+    """
+    n_terms, n_runs = len(terms), len(starts) - 1
     run_area, run_sums = np.zeros(n_runs), np.zeros((n_runs, n_terms))
     products = np.zeros((n_terms, n_terms))
-    tile, weighted = new_tile(padded(n_terms)), new_tile(padded(n_terms))
-    unscaled = np.ones(n_terms)
+    tile, weight, unscaled = new_tile(padded(n_terms)), new_tile(1)[0], np.ones(n_terms)
     for run in range(n_runs):
         for start in range(starts[run], starts[run + 1], TILE):
             size = min(TILE, starts[run + 1] - start)
-            weight = area[start : start + size]
-            load_tile(design, start, size, center, unscaled, tile)
-            total = 0.0
+            load_tile(terms, start, size, center, unscaled, tile)
+            total, areas = 0.0, area[start : start + size]
             for i in range(size):
-                total += weight[i]
+                weight[i] = areas[i]
+                total += areas[i]
             run_area[run] += total
             for term in range(n_terms):
                 total = 0.0
                 for i in range(size):
-                    weighted[term, i] = weight[i] * tile[term, i]
-                    total += weighted[term, i]
+                    total += weight[i] * tile[term, i]
                 run_sums[run, term] += total
-            add_products(weighted, tile, 0, size, products)
+            add_squares(weight, tile, size, products)
     return run_area, run_sums, products

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from geoagg.kernels.compile import kernel
 from geoagg.kernels.small_counts import small_derivatives
-from geoagg.kernels.vector import add_products, exp_negative, padded
+from geoagg.kernels.vector import add_products, padded, vector_exp
 
 _COS, _SIN = 0, 1  # z - 1
 _REAL, _IMAG = 2, 3  # the weight of w and -w together
@@ -134,7 +134,7 @@ def _logistic(log_odds: NDArray, tilt: float, q: NDArray, spread: NDArray) -> tu
     mean = variance = 0.0
     for i in range(len(log_odds)):
         index = log_odds[i] + tilt
-        odds = exp_negative(-abs(index))
+        odds = vector_exp(-abs(index))
         likelier = 1 / (1 + odds)
         chance, product = likelier if index > 0 else odds * likelier, odds * likelier * likelier
         q[i], spread[i] = chance, product
@@ -149,7 +149,7 @@ def _all_alike(log_odds: NDArray, sign: float, residual: NDArray) -> float:
     total = 0.0
     for i in range(len(log_odds)):
         index = sign * log_odds[i]
-        odds = exp_negative(-abs(index))
+        odds = vector_exp(-abs(index))
         residual[i] = sign * (odds if index > 0 else 1.0) / (1 + odds)
         total += min(index, 0.0) - math.log1p(odds)
     return total
@@ -235,7 +235,7 @@ def _untilt(log_odds: NDArray, tilt: float, count: int) -> float:
         for i in range(len(tile)):
             plain, tilted = tile[i], tile[i] + tilt
             linear += (tilted if tilted > 0 else 0.0) - (plain if plain > 0 else 0.0) - each
-            ratio *= (1 + exp_negative(-abs(tilted))) / (1 + exp_negative(-abs(plain)))
+            ratio *= (1 + vector_exp(-abs(tilted))) / (1 + vector_exp(-abs(plain)))
         total += linear + math.log(ratio)
     return total
 

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from geoagg.kernels.compile import kernel
-from geoagg.kernels.vector import exp_negative
+from geoagg.kernels.vector import vector_exp
 
 _STRETCH = 128  # members that are read twice, while they are in the cache
 
@@ -31,7 +31,7 @@ def logit_sums(
                 index[i] = total
             rest = own = 0.0
             for i in range(size):
-                odds = exp_negative(-abs(index[i]))
+                odds = vector_exp(-abs(index[i]))
                 larger = area[first + i] / (1 + odds)
                 rest += larger * odds if index[i] > 0 else larger
                 own += larger if index[i] > 0 else larger * odds

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from geoagg.kernels.compile import kernel
-from geoagg.kernels.vector import TILE, add_products, exp_negative, padded
+from geoagg.kernels.vector import TILE, add_products, padded, vector_exp
 
 FEW = 8
 _RAREST = 1e-100  # its square must not underflow
@@ -32,7 +32,7 @@ def small_derivatives(
         if size > FEW:
             continue
         for i in range(size):
-            odds = exp_negative(-abs(log_odds[first + i]))
+            odds = vector_exp(-abs(log_odds[first + i]))
             likelier, rarer = 1 / (1 + odds), odds / (1 + odds)
             p[i], miss[i] = (likelier, rarer) if log_odds[first + i] > 0 else (rarer, likelier)
 

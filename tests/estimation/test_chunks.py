@@ -44,6 +44,12 @@ def test_parts_in_memory_stay_on_this_thread_only_if_the_scheduler_is_synchronou
     assert (threads == {threading.get_ident()}) == (scheduler not in ("threads", None))
 
 
+def test_a_task_may_map_in_turn_even_with_one_worker():
+    with dask.config.set(num_workers=1):
+        totals = Chunks([1, 10]).map(lambda scale: Chunks([1, 2]).reduce(np.multiply, scale))
+    assert list(totals) == [3, 30]
+
+
 def test_a_cluster_is_active_only_while_computations_go_to_it():
     with Client(n_workers=1, processes=False, protocol="inproc", dashboard_address=None) as client:
         assert active_client() is client

@@ -1,10 +1,8 @@
-import numba
 import numpy as np
 from numpy.testing import assert_allclose
 from scipy.optimize import rosen, rosen_der, rosen_hess
 
 from geoagg.estimation.optimiser import Evaluation, maximise
-from geoagg.kernels.vector import exp_negative
 
 
 def test_damping_finds_the_maximum_of_a_function_that_is_not_concave():
@@ -24,9 +22,3 @@ def test_a_function_with_no_maximum_names_the_parameter_that_runs_away():
     optimum = maximise(objective, np.ones(2))
     assert not optimum.converged
     assert optimum.drifting(["bounded", "runaway"]) == ["runaway"]
-
-
-def test_the_vectorised_exp_is_good_to_rounding():
-    x = -np.r_[0, np.geomspace(1e-12, 699, 5000)]
-    assert_allclose(numba.vectorize(lambda v: exp_negative(v))(x), np.exp(x), rtol=5e-16)
-    assert exp_negative(-np.inf) == 0

@@ -8,7 +8,7 @@ class. H_jk is the mean of G_ik over unit j, weighted by A, and y_jk is the publ
     Hessian     Σ_jk w_j (y_jk / H_jk) (∂²H_jk - ∂H_jk ∂H_jk' / H_jk)
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +19,9 @@ from geoagg.estimation.observations import Observations
 from geoagg.estimation.optimiser import Evaluation
 from geoagg.estimation.scaling import Scaling
 from geoagg.estimation.share_sums import ShareSums, sum_shares
+
+# Of 1 - leverage: an observation that alone decides a coefficient has leverage 1 and no residual.
+_LEAST_REST = 0.01
 
 
 @dataclass(frozen=True)
@@ -45,25 +48,14 @@ class ShareLikelihood:
     ) -> ShareEvaluation:
         """Summing ∂²H takes `multipliers`, w y / H: if not given, a second pass, or a `sample`."""
         sums = self._sums(self.blocks, point, multipliers)
-        area = (self.observations.units @ sums.area.sum(1))[:, None]
-        fitted = self.observations.total(sums.area) / area
-        slopes = self.observations.total(sums.by_coefficient()) / area[..., None]
+        at = self._without_curvature(point, sums)
         if multipliers is None:
-            sums = self._sums(sample or self.blocks, point, self.multipliers(fitted, area))
+            sums = self._sums(sample or self.blocks, point, self.multipliers(at.fitted, at.area))
+        return replace(at, information=at.information - sums.curvature())
 
-        observed = self.weights[:, None] * self.observations.shares
-        flat = slopes.reshape(-1, len(point))
-        weighted = flat * divide(np.sqrt(observed), fitted).reshape(-1, 1)
-        pull = self.ridge * (point - self.start)  # the ridge penalty's gradient
-        return ShareEvaluation(
-            value=np.vdot(observed, _log_shares(fitted)) - pull @ (point - self.start) / 2,
-            gradient=divide(observed, fitted).ravel() @ flat - pull,
-            information=weighted.T @ weighted - sums.curvature() + np.diag(self.ridge),
-            point=point,
-            area=area,
-            fitted=fitted,
-            slopes=slopes,
-        )
+    def scoring(self, point: NDArray) -> ShareEvaluation:
+        """Without ∂²H, whose sum is zero on average: one light pass, good for first steps."""
+        return self._without_curvature(point, self._sums(self.blocks, point))
 
     def multipliers(self, fitted: NDArray, area: NDArray) -> NDArray:
         """By (unit, class), the derivative of L in the class's area."""
@@ -78,10 +70,8 @@ class ShareLikelihood:
         if leverage_power:
             flat = slopes.reshape(-1, slopes.shape[2])
             inverse = np.linalg.pinv(self.expected_information(at), hermitian=True)
-            leverages, axes = np.linalg.eigh((flat @ inverse).reshape(slopes.shape) @ slopes.mT)
-            # An observation that alone decides a coefficient has leverage 1 and no residual.
-            inflation = np.maximum(1 - leverages, 0.01) ** -leverage_power
-            residuals = np.einsum("oka,oa,ola,ol->ok", axes, inflation, axes, residuals)
+            leverage = (flat @ inverse).reshape(slopes.shape) @ slopes.mT
+            residuals = _inflated(residuals[..., None], leverage, leverage_power)[..., 0]
         return np.einsum("ok,okp->op", residuals, slopes)
 
     def expected_information(self, at: ShareEvaluation) -> NDArray:
@@ -89,12 +79,39 @@ class ShareLikelihood:
         weighted = (root[..., None] * at.slopes).reshape(-1, len(self.ridge))
         return weighted.T @ weighted + np.diag(self.ridge)
 
+    def _without_curvature(self, point: NDArray, sums: ShareSums) -> ShareEvaluation:
+        area = (self.observations.units @ sums.area.sum(1))[:, None]
+        fitted = self.observations.total(sums.area) / area
+        slopes = self.observations.total(sums.by_coefficient()) / area[..., None]
+        observed = self.weights[:, None] * self.observations.shares
+        flat = slopes.reshape(-1, len(point))
+        weighted = flat * divide(np.sqrt(observed), fitted).reshape(-1, 1)
+        pull = self.ridge * (point - self.start)  # the ridge penalty's gradient
+        return ShareEvaluation(
+            value=np.vdot(observed, _log_shares(fitted)) - pull @ (point - self.start) / 2,
+            gradient=divide(observed, fitted).ravel() @ flat - pull,
+            information=weighted.T @ weighted + np.diag(self.ridge),
+            point=point,
+            area=area,
+            fitted=fitted,
+            slopes=slopes,
+        )
+
     def _sums(
         self, blocks: Chunks[Block], point: NDArray, multipliers: NDArray | None = None
     ) -> ShareSums:
         coefficients = point.reshape(len(self.observations.classes) - 1, -1)
         n_units = self.observations.units.shape[1]
         return sum_shares(blocks, n_units, self.scaling, coefficients, multipliers=multipliers)
+
+
+def _inflated(residuals: NDArray, leverage: NDArray, power: float) -> NDArray:
+    """Each observation's column of residuals, divided by its matrix (1 - leverage) ** power."""
+    rest = np.eye(leverage.shape[1]) - leverage
+    if power == 1 and np.trace(leverage, axis1=1, axis2=2).max() < 1 - _LEAST_REST:
+        return np.linalg.solve(rest, residuals)  # the same, several times sooner
+    values, axes = np.linalg.eigh(rest)
+    return axes @ (np.maximum(values, _LEAST_REST)[..., None] ** -power * (axes.mT @ residuals))
 
 
 def _log_shares(shares: NDArray) -> NDArray:

@@ -20,12 +20,12 @@ from geoagg.estimation.formula import parse_formula
 from geoagg.estimation.observations import Observations, Pool
 from geoagg.estimation.optimiser import Optimum, maximise
 from geoagg.estimation.results import Estimate
-from geoagg.estimation.sampling import thinned
 from geoagg.estimation.scaling import Scaling
 from geoagg.estimation.scan import fit_design
 from geoagg.members import check_members
 from geoagg.models.fractional.likelihood import ShareEvaluation, ShareLikelihood, divide
 from geoagg.models.fractional.results import FractionalResults, Refitter
+from geoagg.models.fractional.thinning import thinned
 from geoagg.models.shares.inputs import (
     NEARLY_ALL_WITHIN,
     Offset,
@@ -202,7 +202,7 @@ def _search(
     if sample is None:
         return newton(likelihood, point)
     if start is None:
-        guess = maximise(replace(likelihood, blocks=sample), point, tolerance=0.1)
+        guess = maximise(replace(likelihood, blocks=sample).scoring, point, tolerance=0.1)
         point = guess.point if guess.converged else point
     rough = newton(partial(likelihood, sample=sample), point, tolerance=0.03)
     last = rough.evaluation

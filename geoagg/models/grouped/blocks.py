@@ -92,7 +92,7 @@ def _select(runs: NDArray, block: Block) -> Block:
     rows: Any = slice(block.starts[runs[0]], block.starts[runs[-1] + 1])
     if rows.stop - rows.start > starts[-1]:
         rows = np.repeat(block.starts[runs] - starts[:-1], lengths) + np.arange(starts[-1])
-    design, area, offset = block.design[:, rows], block.area[rows], block.offset[:, rows]
+    design, area, offset = block.design_at(rows), block.area[rows], block.offset[:, rows]
     return Block(design, area, offset, starts, block.units[runs], {})
 
 

@@ -163,6 +163,17 @@ def test_a_large_fit_started_on_a_thinned_copy_is_still_exact():
     assert_stationary(lambda b: unit_likelihoods(b, frame, shares).sum(), fit)
 
 
+def test_columns_of_any_type_and_spacing_fit_as_their_doubles_do(problem):
+    frame, shares = problem
+    frame = frame.assign(x=frame.x.astype("f4"), z=frame.z.astype("i2"), wet=frame.index % 3 == 0)
+    frame = frame.assign(wet=frame.wet | (frame.county < 60)).sort_values("county")
+    ds = members(frame.loc[frame.index.repeat(2)]).isel(member=slice(None, None, 2))
+    doubles = ds.assign({name: ds[name].astype(float) for name in ("x", "z", "wet")})
+    mixed, plain = (FractionalLogit("x + z + wet", d, shares).fit() for d in (ds, doubles))
+    assert_allclose(mixed.params, plain.params, rtol=1e-12)
+    assert_allclose(mixed.predict(ds), plain.predict(doubles), rtol=1e-12)
+
+
 def test_raw_covariates_converge_whatever_their_units(problem):
     frame, shares = problem
     fit = FractionalLogit("x + z", members(frame), shares).fit()

@@ -1,0 +1,51 @@
+"""A thinned copy of the members, on which a large fit takes its first steps."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from geoagg.estimation.blocks import Block, FittedMembers
+from geoagg.estimation.chunks import Chunks
+
+_STRIDE, _MOST = 32, 500_000
+_FEW = 100_000  # members, below which full passes cost too little to save
+_WORTH_A_TASK = 2**16
+
+
+def thinned(members: FittedMembers) -> Chunks[Block] | None:
+    """Every 32nd member or fewer, keeping units' areas and means. None if it saves little."""
+    total = members.unit_count.sum()
+    if total < max(_FEW, 4 * _STRIDE * np.count_nonzero(members.unit_count)):
+        return None
+    whole = Block.join(list(members.blocks.map(_every_nth, max(_STRIDE, total // _MOST))))
+    runs = np.linspace(0, len(whole.units), max(len(whole.area) // _WORTH_A_TASK, 1) + 1)
+    pieces = Chunks(list(pairwise(np.unique(runs.astype(int)))))
+    return pieces.map(_matched, whole, members)
+
+
+def _every_nth(block: Block, stride: int) -> Block:
+    """Evenly spaced members, and the first of each run that they pass over."""
+    spaced, lengths = slice(0, None, stride), np.diff(block.starts)
+    counts = np.diff(-(-block.starts // stride))
+    missed = counts == 0
+    choices = (
+        (spaced, stride, np.repeat(block.units, counts)),  # a slice is read far faster than rows
+        (block.starts[:-1][missed], lengths[missed], block.units[missed]),
+    )
+    parts = [
+        Block.of_rows(block.design_at(rows), block.area[rows] * weight, block.offset[:, rows], unit)
+        for rows, weight, unit in choices
+    ]
+    return Block.join(parts) if missed.any() else parts[0]
+
+
+def _matched(runs: tuple[int, int], whole: Block, members: FittedMembers) -> Block:
+    """These runs of the sample, each a unit, moved to the unit's mean and enlarged to its area."""
+    units, starts = whole.units[slice(*runs)], whole.starts[runs[0] : runs[1] + 1]
+    rows, counts, firsts = slice(starts[0], starts[-1]), np.diff(starts), starts[:-1] - starts[0]
+    design, area = whole.design_at(rows), whole.area[rows]
+    drawn_area = np.add.reduceat(area, firsts)
+    shift = members.unit_means[units].T - np.add.reduceat(design * area, firsts, 1) / drawn_area
+    design += np.repeat(shift.astype(design.dtype), counts, axis=1)
+    area = area * np.repeat(members.unit_area[units] / drawn_area, counts)
+    return Block.of_rows(design, area, whole.offset[:, rows], np.repeat(units, counts))
