@@ -7,6 +7,8 @@ is a list of runs, and the cost goes with a polygon's perimeter, not with its ar
 Coordinates are in cells, x to the right and y down. An outer ring's left side runs down.
 """
 
+import math
+
 import numpy as np
 
 from geoagg.kernels.compile import kernel, strict_kernel
@@ -15,7 +17,6 @@ from geoagg.kernels.compile import kernel, strict_kernel
 UNIT, ROW, COLUMN, LENGTH = range(4)
 
 
-@strict_kernel
 def cover(
     edges: np.ndarray, pieces: np.ndarray, floors: np.ndarray, block: tuple[int, int, int, int]
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -25,82 +26,103 @@ def cover(
     of its edges. Coverage up to a piece's floor is rounding, and gives no run.
     """
     top, left, bottom, right = block
-    total, most = 0, 0
-    for piece in range(len(pieces)):
-        room = _room(edges[pieces[piece, 1] : pieces[piece, 2]], block)
-        total, most = total + room, max(most, room)
-    runs, fractions = np.empty((total, 4), np.int32), np.empty(total)
-    places, steps = np.empty((2, most), np.int64), np.empty(most)
-    orders = np.empty((2, most), np.int64)
-    tally = np.empty(max(bottom - top, right - left) + 3, np.int64)
-    used = 0
-    for piece in range(len(pieces)):
-        count = _trace(edges[pieces[piece, 1] : pieces[piece, 2]], block, places, steps)
-        for step in range(count):
-            orders[0, step] = step
-        _sort(places[1, :count], orders[0], orders[1], tally)
-        _sort(places[0, :count], orders[1], orders[0], tally)
-        level = 0.0
-        for position in range(count):
-            step = orders[0, position]
-            row, column, end = places[0, step], places[1, step], right - left
-            level += steps[step]
-            row_goes_on = position + 1 < count and places[0, orders[0, position + 1]] == row
-            if row_goes_on:
-                end = places[1, orders[0, position + 1]]
-            if end > column and level > floors[piece]:
-                runs[used, UNIT], runs[used, LENGTH] = pieces[piece, 0], end - column
-                runs[used, ROW], runs[used, COLUMN] = top + row, left + column
-                fractions[used] = 1.0 if level > 1 - 1e-13 else level
-                used += 1
-            if not row_goes_on:
-                level = 0.0
-    return runs[:used], fractions[:used]
-
-
-@strict_kernel
-def _room(edges: np.ndarray, block: tuple[int, int, int, int]) -> int:
-    """No fewer than the steps that `_trace` will write."""
-    top, left, bottom, right = block
-    room = 0
-    for edge in range(len(edges)):
-        x0, y0, x1, y1 = edges[edge, 0], edges[edge, 1], edges[edge, 2], edges[edge, 3]
-        rows = min(max(y0, y1), bottom) - max(min(y0, y1), top)
-        columns = min(max(x0, x1), right) - max(min(x0, x1), left)
-        if rows > 0 and min(x0, x1) < right:
-            room += 3 * (int(rows) + 2) + 2 * (int(max(columns, 0.0)) + 2)
-    return room
+    room = _trace(edges, pieces, block, np.empty((3, 0), np.int32), np.empty(0))
+    places, steps = np.empty((3, room), np.int32), np.empty(room)
+    count = _trace(edges, pieces, block, places, steps)
+    order = np.arange(count, dtype=np.uint32)
+    for keys, size in zip(places[::-1], (right - left, bottom - top, len(pieces)), strict=True):
+        order = _sorted(order, keys, np.zeros(size + 1, np.int64), np.empty_like(order))
+    runs, fractions = np.empty((count, 4), np.int32), np.empty(count)
+    count = _sweep(places, steps, order, pieces, floors, block, runs, fractions)
+    return runs[:count], fractions[:count]
 
 
 @strict_kernel
 def _trace(
-    edges: np.ndarray, block: tuple[int, int, int, int], places: np.ndarray, steps: np.ndarray
+    edges: np.ndarray, pieces: np.ndarray, block: tuple, places: np.ndarray, steps: np.ndarray
 ) -> int:
-    """Write by how much the coverage steps up at each (row, column) of the block; count them."""
-    top, left, bottom, right = block
+    """Write by how much the coverage steps up at each place (piece, row, column); count them.
+
+    Given no room, it says how much is enough.
+    """
+    top, left, bottom, right = float(block[0]), float(block[1]), float(block[2]), float(block[3])
     count = 0
-    for edge in range(len(edges)):
-        x0, y0, x1, y1 = edges[edge, 0], edges[edge, 1], edges[edge, 2], edges[edge, 3]
-        sign = 1.0
-        if y0 > y1:
-            x0, y0, x1, y1, sign = x1, y1, x0, y0, -1.0
-        if y0 == y1 or y1 <= top or y0 >= bottom or min(x0, x1) >= right:
-            continue
-        slope = (x1 - x0) / (y1 - y0)
-        for row in range(int(max(y0, top)), int(np.ceil(min(y1, bottom)))):
-            upper, lower = max(y0, row), min(y1, row + 1)
-            enters = x0 + slope * (upper - y0)
-            leaves = x1 if lower == y1 else x0 + slope * (lower - y0)
-            west, east = min(enters, leaves), max(enters, leaves)
-            if west >= right:
+    for piece in range(len(pieces)):
+        for edge in range(pieces[piece, 1], pieces[piece, 2]):
+            x0, y0, x1, y1 = edges[edge, 0], edges[edge, 1], edges[edge, 2], edges[edge, 3]
+            sign = 1.0
+            if y0 > y1:
+                x0, y0, x1, y1, sign = x1, y1, x0, y0, -1.0
+            if y0 == y1 or y1 <= top or y0 >= bottom or min(x0, x1) >= right:
                 continue
-            before = 0.0
-            for column in range(int(max(west, left)), int(min(max(east + 2, left + 1), right))):
-                after = sign * (lower - upper) * right_of(west, east, column)
-                places[0, count], places[1, count] = row - top, column - left
-                steps[count] = after - before
-                before = after
-                count += 1
+            if len(steps) == 0:
+                rows = min(y1, bottom) - max(y0, top)
+                columns = min(max(x0, x1), right) - max(min(x0, x1), left)
+                count += 3 * (int(rows) + 2) + 2 * (int(max(columns, 0.0)) + 2)
+                continue
+            slope = (x1 - x0) / (y1 - y0)
+            for row in range(int(max(y0, top)), math.ceil(min(y1, bottom))):
+                upper, lower = max(y0, float(row)), min(y1, row + 1.0)
+                enters = x0 + slope * (upper - y0)
+                leaves = x1 if lower == y1 else x0 + slope * (lower - y0)
+                west, east = min(enters, leaves), max(enters, leaves)
+                if west >= right:
+                    continue
+                first, end = int(max(west, left)), int(min(max(east + 2, left + 1), right))
+                before = 0.0
+                for column in range(first, end):
+                    after = sign * (lower - upper) * right_of(west, east, column)
+                    places[0, count], places[1, count] = piece, row - block[0]
+                    places[2, count], steps[count] = column - block[1], after - before
+                    before = after
+                    count += 1
+    return count
+
+
+@strict_kernel
+def _sorted(order: np.ndarray, keys: np.ndarray, tally: np.ndarray, out: np.ndarray) -> np.ndarray:
+    """A stable counting sort of `order` by `keys`."""
+    for step in range(len(order)):
+        tally[keys[step] + 1] += 1
+    for key in range(1, len(tally)):
+        tally[key] += tally[key - 1]
+    for position in range(len(order)):
+        key = keys[order[position]]
+        out[tally[key]] = order[position]
+        tally[key] += 1
+    return out
+
+
+@strict_kernel
+def _sweep(
+    places: np.ndarray,
+    steps: np.ndarray,
+    order: np.ndarray,
+    pieces: np.ndarray,
+    floors: np.ndarray,
+    block: tuple,
+    runs: np.ndarray,
+    fractions: np.ndarray,
+) -> int:
+    """Add up the steps along each row of each piece, write the runs between, and count them."""
+    top, left, _, right = block
+    level, count = 0.0, 0
+    for position in range(len(order)):
+        step = order[position]
+        piece, row, column = places[0, step], places[1, step], places[2, step]
+        end, row_goes_on = right - left, False
+        if position + 1 < len(order):
+            following = order[position + 1]
+            if places[0, following] == piece and places[1, following] == row:
+                end, row_goes_on = places[2, following], True
+        level += steps[step]
+        if end > column and level > floors[piece]:
+            runs[count, UNIT], runs[count, LENGTH] = pieces[piece, 0], end - column
+            runs[count, ROW], runs[count, COLUMN] = top + row, left + column
+            fractions[count] = 1.0 if level > 1 - 1e-13 else level
+            count += 1
+        if not row_goes_on:
+            level = 0.0
     return count
 
 
@@ -116,24 +138,6 @@ def right_of(west: float, east: float, column: int) -> float:
     if west >= column and east <= column + 1:
         return inside
     return (max(column - west, 0.0) + (end - start) * inside) / (east - west)
-
-
-@strict_kernel
-def _sort(keys: np.ndarray, order: np.ndarray, result: np.ndarray, tally: np.ndarray) -> None:
-    """A stable counting sort of `order` by `keys`."""
-    low, high = len(tally), 0
-    for key in keys:
-        low, high = min(low, key), max(high, key)
-    for key in range(low, high + 2):
-        tally[key] = 0
-    for key in keys:
-        tally[key + 1] += 1
-    for key in range(low, high):
-        tally[key + 1] += tally[key]
-    for position in range(len(keys)):
-        key = keys[order[position]]
-        result[tally[key]] = order[position]
-        tally[key] += 1
 
 
 @kernel
