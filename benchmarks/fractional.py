@@ -114,7 +114,7 @@ def one_pass(result, plain):
 
 
 def read_block(block):
-    return block.design.max(), block.area.max()
+    return [values.max() for values in (block.area, *block.terms[1:])]  # no intercept is stored
 
 
 def main():

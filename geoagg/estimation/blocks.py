@@ -137,8 +137,9 @@ class DesignedMembers:
         self.variables = list(dict.fromkeys([*design.variables, *filter(None, offsets)]))
         if missing := [name for name in self.variables if name not in ds]:
             raise InputError(f"The member dataset has no variable {listing(missing)}.")
-        self._width = len(design.terms) + len(offsets) + 1
-        self.columns = Chunks.of(member_arrays(ds, self.variables), _BLOCK_VALUES // self._width)
+        width, arrays = len(design.terms) + len(offsets) + 1, member_arrays(ds, self.variables)
+        self._fits = can_keep(8 * width * ds.sizes["member"])
+        self.columns = Chunks.of(arrays, _BLOCK_VALUES // width, eager=self._fits)
 
 
 class FittedMembers(DesignedMembers):
@@ -153,7 +154,7 @@ class FittedMembers(DesignedMembers):
     ) -> None:
         super().__init__(design, ds, fitted, offsets)
         self.blocks = self.columns.map(make_block, design, self.variables, self.offsets, fitted)
-        if can_keep(8 * self._width * ds.sizes["member"]):
+        if self._fits:
             self.blocks = self.blocks.persist()
         self._measure()
 

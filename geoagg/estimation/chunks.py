@@ -55,17 +55,24 @@ class Chunks(Generic[Part]):
         return len(self.parts)
 
     @classmethod
-    def of(cls, arrays: Mapping[str, Any], max_rows: int | None = None) -> "Chunks[Columns]":
-        """Split NumPy or dask arrays alike along their first axis, into dicts of NumPy arrays."""
-        return cls.cut(arrays, row_chunks(list(arrays.values()), max_rows))
+    def of(
+        cls, arrays: Mapping[str, Any], max_rows: int | None = None, eager: bool = False
+    ) -> "Chunks[Columns]":
+        """Split NumPy or dask arrays alike along their first axis, into dicts of NumPy arrays.
+
+        With `eager`, for results that will be kept, arrays in memory are worked on without a graph.
+        """
+        return cls.cut(arrays, row_chunks(list(arrays.values()), max_rows), eager)
 
     @classmethod
-    def cut(cls, arrays: Mapping[str, Any], sizes: tuple[int, ...]) -> "Chunks[Columns]":
+    def cut(
+        cls, arrays: Mapping[str, Any], sizes: tuple[int, ...], eager: bool = False
+    ) -> "Chunks[Columns]":
         """The same, into parts of so many rows."""
         pieces = {name: _split(array, sizes) for name, array in arrays.items()}
         parts = [{name: pieces[name][i] for name in arrays} for i in range(len(sizes))]
         lazy = any(isinstance(array, da.Array) for array in arrays.values())
-        if len(parts) == 1 and not lazy:
+        if not lazy and (len(parts) == 1 or (eager and not active_client())):
             return Chunks(parts)
         return Chunks([dask.delayed(part, traverse=lazy) for part in parts])
 

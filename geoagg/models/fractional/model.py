@@ -40,6 +40,7 @@ from geoagg.models.shares.results import FittedData
 
 _LEVERAGE_POWER = {"HC3": 1.0, "HC2": 0.5, "HC0": 0.0, "cluster": 0.0, "conley": 0.0}
 _MOST_SIGN_FLIPS = 4
+_ROUGH_STEPS = 3  # with the sample's curvature. Where more are needed, it is a poor guide
 _HUGE = 2_000_000  # members; beyond this, errors are found to four digits, which saves a pass
 _WEAK_ADVICE = "Its intervals may be too narrow; in Python, conf_int(method='score') holds up."
 
@@ -204,7 +205,10 @@ def _search(
     if start is None:
         guess = maximise(replace(likelihood, blocks=sample).scoring, point, tolerance=0.1)
         point = guess.point if guess.converged else point
-    rough = newton(partial(likelihood, sample=sample), point, tolerance=0.03)
+    steps = min(max_iterations, _ROUGH_STEPS)
+    rough = maximise(
+        partial(likelihood, sample=sample), point, tolerance=0.03, max_iterations=steps
+    )
     last = rough.evaluation
 
     def in_one_pass(point: NDArray) -> ShareEvaluation:
