@@ -52,6 +52,8 @@ def id_key(label: Hashable) -> str:
 
 def bare_code(id: str) -> str:
     """An id without what spreadsheets and portals put round it: ``="01001"``, ``1001.0``."""
+    if id.isdecimal():
+        return id
     text = re.sub(r"^=\"(.*)\"$|^'|^\d{3}[0-9A-Z]{4}US(?=\d)", r"\1", id)
     if re.fullmatch(r"\d{1,3}([,\u00a0\u202f]\d{3})+(\.0+)?", text):
         text = re.sub(r"[,\u00a0\u202f]", "", text)

@@ -75,8 +75,9 @@ def sums_among(figures: pd.DataFrame, fewest: int) -> dict[str, list[str]]:
     sums: dict[str, list[str]] = {}
     for total in figures:
         own = figures[figures[total] > 0]
-        others = (name for name in own if name != total and sums.get(name) != [total])
-        smaller = [n for n in others if (own[n] > 0).any() and lies_within(own[n], own[total])]
+        cells = dict(zip(own, own.to_numpy(float).T, strict=True))
+        others = (n for n in own if n != total and sums.get(n) != [total] and (cells[n] > 0).any())
+        smaller = [name for name in others if lies_within(cells[name], cells[total])]
         if parts := _parts(own[total], own[smaller]) if smaller and len(own) >= fewest else []:
             # With many columns to choose from, a few rows add up by chance.
             needed = fewest + int(np.log2(len(smaller) / len(parts)))
@@ -109,9 +110,9 @@ def _agreeing(total: pd.Series, parts: pd.DataFrame) -> int:
     return int(agree.sum()) if agree.sum() >= _AGREEING * len(rows) else 0
 
 
-def lies_within(part: pd.Series, total: pd.Series) -> bool:
+def lies_within(part: pd.Series | np.ndarray, total: pd.Series | np.ndarray) -> bool:
     """Whether the part is no larger than the total in most rows."""
-    compared = (part > 0) & total.notna()
+    compared = (part > 0) & pd.notna(total)
     return bool((part > 1.01 * total)[compared].sum() <= (1 - _AGREEING) * compared.sum())
 
 

@@ -87,7 +87,7 @@ def _are_misspelt(nodes: pd.Index, places: Hierarchy, empty: np.ndarray) -> list
 def report_unplaced(records: Records, places: Hierarchy, year: YearOfFigures) -> None:
     """Report the ids that have no match, on both sides."""
     rows = records.rows
-    unplaced = rows[[not places.units_in(node) for node in rows["node"]]]
+    unplaced = rows[rows["node"].isin(_without_units(records, places))]
     unlisted = _labels(places, ~year.reported())
     if len(unplaced):
         names = [places.labels[node] for node in unplaced["node"].unique()]
@@ -169,9 +169,13 @@ def describe_reading(
     return facts | {"table_totals": totals}
 
 
+def _without_units(records: Records, places: Hierarchy) -> list[int]:
+    return [node for node in records.rows["node"].unique() if not places.units_in(node)]
+
+
 def _report_unused(records: Records, places: Hierarchy, unused: list[Remainder]) -> None:
     # A place that has no polygon at all is reported with the unmatched ids.
-    off_map = {places.labels[root] for root in records.rows["node"] if not places.units_in(root)}
+    off_map = {places.labels[root] for root in _without_units(records, places)}
     by_cause = defaultdict(list)
     for remainder in unused:
         if remainder.name not in off_map:

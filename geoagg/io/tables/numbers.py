@@ -3,6 +3,7 @@
 import re
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import lru_cache
 from numbers import Real
 
 import numpy as np
@@ -78,6 +79,7 @@ class Numbers:
         return bool((self.stray & ~meant).sum() <= meant.sum())
 
 
+@lru_cache(maxsize=2**12)
 def is_figure(cell: str) -> bool:
     """Whether the cell is a number in any convention, or a symbol for one."""
     if not re.match(r"(19|20)\d\d", cell):  # "2021 p" is more likely a heading
@@ -181,13 +183,14 @@ def _proven_mark(readings: dict[str, Numbers]) -> str | None:
 def _readings(column: pd.Series, nodata: tuple[str, ...] = ()) -> dict[str, Numbers]:
     """The column under each decimal mark."""
     positions, distinct = pd.factorize(as_text(column))
-    text = pd.Series([cell.translate(_ASCII) for cell in distinct.tolist()], dtype=TEXT)
-    symbols = text.str.lower().map(SYMBOLS).fillna("").to_numpy(dtype=object)[positions]
+    cells = [cell if cell.isascii() else cell.translate(_ASCII) for cell in distinct.tolist()]
+    text = pd.Series(cells, dtype=TEXT)
+    symbols = np.array([SYMBOLS.get(cell.lower(), "") for cell in cells], object)[positions]
     signed = text.str.endswith("%").to_numpy(dtype=bool)
     bare = text.str.replace(_DECORATION, "", regex=True)
     doubtful = bare.str.fullmatch(_DOUBTFUL).to_numpy(dtype=bool)[positions]
     stored, displayed_percent = _stored_numbers(column)
-    readings, codes = {}, _parse(pd.Series(nodata, dtype=TEXT), ".")
+    readings, codes = {}, _parse(pd.Series(nodata, dtype=TEXT), ".") if nodata else np.empty(0)
     for mark in _PATTERNS:
         written = (_parse(bare, mark) / np.where(signed, 100, 1))[positions]
         values = np.where(np.isnan(stored), written, stored)
