@@ -4,7 +4,9 @@ Kernels are serial and release the GIL; dask supplies the threads. (numba's own 
 process when they are started from several of dask's.)
 """
 
+import inspect
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -23,6 +25,15 @@ def kernel(function: Function) -> Function:
 def strict_kernel(function: Function) -> Function:
     """Compile a loop whose arithmetic must happen in the order written."""
     return _compile(function, fastmath=False)
+
+
+def awaits_caching(compiled: Any) -> bool:
+    """Whether a kernel can be cached, and has not been since it was installed."""
+    if not (hasattr(compiled, "stats") and compiled.stats.cache_path):
+        return False
+    source = Path(inspect.getfile(compiled.py_func))
+    indexes = Path(compiled.stats.cache_path).glob(f"{source.stem}.{compiled.__name__}-*.nbi")
+    return all(index.stat().st_mtime < source.stat().st_mtime for index in indexes)
 
 
 def _compile(function: Function, **options: Any) -> Function:

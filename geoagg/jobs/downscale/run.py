@@ -21,6 +21,7 @@ from geoagg.jobs.downscale.fit import Stage
 from geoagg.jobs.downscale.job_file import job_text, read_job
 from geoagg.jobs.downscale.prepare import Inputs, Prepared
 from geoagg.jobs.downscale.production import OverCrops, read_production
+from geoagg.jobs.downscale.rehearsal import rehearsing
 from geoagg.jobs.downscale.scenario import Scenario
 from geoagg.jobs.downscale.series import check_series, series
 from geoagg.jobs.downscale.validate import Validation
@@ -142,13 +143,16 @@ def _downscale(job: DownscaleJob, runner: Runner, home: Path) -> Run:
         (folder / "job.toml").write_text(text, encoding="utf-8", errors="replace")
     else:
         note("There is no job.toml, because some inputs were objects in memory, not files.")
-    inputs = Inputs.read(job)
-    extras = _extra_tables(inputs)
-    runner.check_room(summary.output_bytes(inputs))
-    produced = read_production(inputs) if job.production else None
-    if job.start and len(inputs.statistics.years) > 1:
+    with rehearsing(job.chosen_model):
+        inputs = Inputs.read(job)
+        extras = _extra_tables(inputs)
+        runner.check_room(summary.output_bytes(inputs))
+        produced = read_production(inputs) if job.production else None
+        is_series = job.start and len(inputs.statistics.years) > 1
+        prepared = None if is_series else Prepared.of(inputs)
+    if prepared is None:
         return _series(job, inputs, runner)
-    stage = Stage.of(prepared := Prepared.of(inputs))
+    stage = Stage.of(prepared)
     run = _write(inputs, [stage], _tables(stage, extras, runner), runner)
     if produced is None:
         return run
