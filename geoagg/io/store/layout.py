@@ -8,7 +8,7 @@ read or write tiles that belong to other inputs. Until the end, each finished ti
 import json
 import re
 import shutil
-from itertools import count
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,17 +17,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from dask.base import tokenize
-from dask.callbacks import Callback
-from dask.task_spec import DataNode, Task, TaskRef
 
 from geoagg.errors import InputError, listing, note
 from geoagg.io.store.columns import Column, chunk_length, first_chunks, plain
+from geoagg.io.store.tiles import from_tiles, write_tiles
 from geoagg.members import unit_coordinates
-from geoagg.progress import advance
 
 FORMAT = 1
-STORED = "stored-"
-_STAGE = "Working through the tiles"
 
 
 def write_store(ds: xr.Dataset, folder: Path) -> None:
@@ -64,26 +60,15 @@ def _write_tiles(arrays: dict[Column, da.Array], starts: list[int], markers: Pat
     to_do = [tile for tile in range(tiles) if not (markers / str(tile)).exists()]
     if len(to_do) < tiles:
         note(f"Resuming an interrupted save: {tiles - len(to_do):,} of {tiles:,} tiles were done.")
-    if not to_do:
-        return
-    name, columns = f"save-{tokenize(str(markers), to_do)}", DataNode(None, list(arrays))
-    graph: dict[Any, Any] = {}
-    for array in arrays.values():
-        graph.update(array.dask)
-    for index, tile in enumerate(to_do):
-        chunks = [TaskRef((array.name, tile)) for array in arrays.values()]
-        graph[name, index] = Task(
-            (name, index), _write_tile, columns, starts[tile], markers / str(tile), *chunks
-        )
-    with reporting(name, len(to_do)):
-        da.Array(graph, name, ((1,) * len(to_do),), bool).compute()
+    writers = {t: partial(_write_tile, list(arrays), starts[t], markers / str(t)) for t in to_do}
+    if writers:
+        write_tiles(list(arrays.values()), writers)
 
 
-def _write_tile(columns: list[Column], first: int, marker: Path, *chunks: Any) -> np.ndarray:
+def _write_tile(columns: list[Column], first: int, marker: Path, *chunks: Any) -> None:
     for column, values in zip(columns, chunks, strict=True):
         column.write(first, values)
     marker.touch()
-    return np.ones(1, bool)
 
 
 def _plan(ds: xr.Dataset) -> tuple[dict[str, Any], list[Any]]:
@@ -114,8 +99,8 @@ def _column(folder: Path, plan: dict[str, Any], number: int) -> Column:
     return Column(folder / plan["token"] / str(number), np.dtype(described["dtype"]), length)
 
 
-def read_store(folder: Path, lease: object = None) -> xr.Dataset:
-    """Open a whole store lazily. Every task that reads it holds on to `lease`."""
+def read_store(folder: Path) -> xr.Dataset:
+    """Open a whole store lazily."""
     plan = _whole_plan(folder)
     data: dict[str, xr.Variable] = {}
     coords: dict[str, xr.Variable] = {}
@@ -123,7 +108,7 @@ def read_store(folder: Path, lease: object = None) -> xr.Dataset:
     for number, described in enumerate(plan["variables"]):
         column, shape = _column(folder, plan, number), described["shape"]
         if described["dims"] == ["member"]:
-            values = _lazily(column, plan["tiles"], lease)
+            values = _lazily(column, plan["tiles"])
         else:
             values = column.read(0, int(np.prod(shape))).reshape(shape)
         variable = xr.Variable(described["dims"], values, described["attrs"], fastpath=True)
@@ -155,18 +140,10 @@ def _whole_plan(folder: Path) -> dict[str, Any]:
     )
 
 
-def _lazily(column: Column, tiles: list[int], lease: object) -> da.Array:
-    name, starts = STORED + tokenize(str(column.folder)), first_chunks(tiles, column.length)
-    graph = {
-        (name, tile): Task((name, tile), _read_tile, column, starts[tile], size, lease)
-        for tile, size in enumerate(tiles)
-    }
-    return da.Array(graph, name, (tuple(tiles),), meta=np.empty(0, column.dtype))
-
-
-def _read_tile(column: Column, first: int, size: int, lease: object) -> np.ndarray:
-    """`lease` is an argument so that a temporary store outlives every graph that reads it."""
-    return column.read(first, size)
+def _lazily(column: Column, tiles: list[int]) -> da.Array:
+    each = zip(first_chunks(tiles, column.length), tiles, strict=False)
+    readers = [partial(column.read, first, size) for first, size in each]
+    return from_tiles(column.folder, readers, tiles, column.dtype)
 
 
 def plan_in(folder: Path) -> dict[str, Any] | None:
@@ -185,18 +162,6 @@ def remove_store(folder: Path) -> None:
         if part.is_dir():
             shutil.rmtree(part)
     shutil.rmtree(folder)
-
-
-def reporting(name: str, total: int) -> Callback:
-    """Report each finished chunk of the array `name`, on dask's local schedulers."""
-    done = count(1)
-
-    def finished(key: Any, *_: Any) -> None:
-        if isinstance(key, tuple) and key[0] == name:
-            advance(_STAGE, next(done), total)
-
-    advance(_STAGE, 0, total)
-    return Callback(posttask=finished)
 
 
 def beside(path: Path, suffix: str) -> Path:

@@ -3,9 +3,7 @@
 A store is built in ``PATH.partial``, and renamed once it is whole.
 """
 
-import os
 import tempfile
-import weakref
 from pathlib import Path
 from typing import Any
 
@@ -18,22 +16,19 @@ from geoagg.errors import InputError
 from geoagg.estimation.chunks import active_client
 from geoagg.io.staging import OVERWRITE, PathLike
 from geoagg.io.staging.checks import absolute, check_name, check_replaceable
-from geoagg.io.staging.claims import Claim, is_abandoned, local_owner
-from geoagg.io.staging.disk import missing_folders, move, remove_empty, remove_folder
+from geoagg.io.staging.disk import move
 from geoagg.io.store.layout import (
-    STORED,
     beside,
     check_ours,
     plan_in,
     read_store,
     remove_store,
-    reporting,
     write_store,
 )
+from geoagg.io.store.scratch import spill
+from geoagg.io.store.tiles import STORED, reporting
 from geoagg.limits import DEFAULT_MEMORY
 from geoagg.members import check_members
-
-_TEMPORARY = "geoagg-members-"
 
 
 def save_members(ds: xr.Dataset, path: PathLike, *, overwrite: bool = False) -> None:
@@ -90,55 +85,9 @@ def cache_members(
     if all(array.name.startswith(STORED) for array in lazy):
         return ds
     scratch = dask.config.get("geoagg.scratch", None)
-    return _spill(
+    return spill(
         ds, Path(folder or scratch or tempfile.gettempdir()).expanduser().absolute(), client
     )
-
-
-class _TemporaryFolder:
-    """A temporary folder that lasts as long as the task graphs that hold this object."""
-
-    def __init__(self, parent: Path) -> None:
-        made = missing_folders(parent)
-        parent.mkdir(parents=True, exist_ok=True)
-        # Closing a Windows console leaves no time to tidy up. A lock may hold on one machine only.
-        for earlier in parent.glob(f"{_TEMPORARY}*"):
-            if local_owner(earlier) and is_abandoned(earlier):
-                remove_folder(earlier)
-        self.folder = Path(tempfile.mkdtemp(prefix=_TEMPORARY, dir=parent))
-        claim = Claim(self.folder)
-        self.end = weakref.finalize(self, _remove_if_owner, self.folder, claim, made, os.getpid())
-
-    def __reduce__(self) -> tuple[type, tuple[str]]:
-        return str, (str(self.folder),)  # a worker's copy owns nothing
-
-    def __deepcopy__(self, memo: dict) -> "_TemporaryFolder":
-        return self
-
-
-def _remove_if_owner(folder: Path, claim: Claim, made: list[Path], owner: int) -> None:
-    if os.getpid() == owner:
-        claim.release()
-        remove_folder(folder)
-        remove_empty(made)
-
-
-def _spill(ds: xr.Dataset, parent: Path, client: Any) -> xr.Dataset:
-    try:
-        lease = _TemporaryFolder(parent)
-        try:
-            if client and not all(client.run(os.path.isdir, str(lease.folder)).values()):
-                raise FileNotFoundError("not every worker can see that folder")
-            write_store(ds, lease.folder / "members.zarr")
-        except BaseException:
-            lease.end()
-            raise
-    except OSError as error:
-        raise InputError(
-            f"The members do not fit in memory, and cannot be kept in {parent}: {error}. "
-            "Choose another folder (--scratch), or allow more memory (--memory)."
-        ) from error
-    return read_store(lease.folder / "members.zarr", lease)
 
 
 def _budget(memory: int | str | None, client: Any) -> float:

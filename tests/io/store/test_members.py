@@ -183,6 +183,32 @@ def test_a_cache_needs_no_raster_and_cleans_up(tmp_path, memory, stores):
     assert list(tmp_path.iterdir()) == []
 
 
+def test_a_cache_on_disk_gives_back_every_kind_of_column(tmp_path):
+    random, size = np.random.default_rng(0), 900
+    runs = np.repeat([5, 2, 7], size // 3)
+    columns = {
+        "unit": runs.astype(np.int32) % 3,
+        "area": np.where(runs == 2, -0.0, runs / 3),
+        "gaps": np.where(runs == 2, np.nan, runs).astype(np.float32),
+        "rising": (runs - 6) * 2**40 + np.arange(size),
+        "unsigned": (np.arange(size) % 200).astype(np.uint32),
+        "bytes": np.arange(size).astype(np.uint8),
+        "flag": runs > 4,
+        "noise": random.random(size),
+        "text": np.array(["a", None, 3], object)[runs % 3],
+        "date": np.datetime64("2020-01-01", "s") + runs,
+    }
+    variables = {name: ("member", values) for name, values in columns.items()}
+    ds = xr.Dataset(variables, {"unit_id": list("abc")}).chunk(member=(500, 0, 1, 399))
+    cached = cache_members(ds, memory=0, folder=tmp_path)
+    for name, values in columns.items():
+        np.testing.assert_array_equal(cached[name].values, values, strict=True)
+    assert max(file.stat().st_size for file in tmp_path.glob("*/3-*")) < 500
+    next(tmp_path.glob("*/7-0")).write_bytes(b"")
+    with pytest.raises(InputError, match="cannot be read"):
+        cached.compute()
+
+
 @pytest.mark.parametrize("memory", ["plenty", -1])
 def test_a_budget_must_be_a_size(table, memory):
     with pytest.raises(InputError, match="memory cannot be"):
