@@ -1,6 +1,6 @@
 """The report's size and resolution, for 100 million pixels and for 30 classes.
 
-The inputs are those of scale.py. Every cell has noise of its own, so the maps compress badly.
+The inputs are simulated. Every cell has noise of its own, so the maps compress badly.
 """
 
 import argparse
@@ -10,14 +10,14 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from scale import LAYERS, write_inputs
+from landscape import write_inputs
 
 import geoagg
 
 
 def measure(folder, side, n_units, n_classes):
-    write_inputs(folder, side, n_units)
-    corn = pd.read_csv(folder / "corn.csv", index_col="id")
+    layers = write_inputs(folder, side, n_units)
+    corn = pd.read_csv(folder / "shares.csv", index_col="id")
     parts = np.random.default_rng(0).dirichlet(np.linspace(1, 8, n_classes), n_units)
     table = pd.DataFrame(corn.to_numpy() * parts, corn.index).add_prefix("crop")
     geoagg.downscale(
@@ -25,7 +25,7 @@ def measure(folder, side, n_units, n_classes):
         id="id",
         table=table.reset_index(),
         values="share",
-        rasters=[folder / f"{name}.tif" for name in LAYERS],
+        rasters=layers,
         model="linear",
         calibrate="unit",
         out=folder / "map",

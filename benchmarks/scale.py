@@ -1,7 +1,8 @@
-"""The default `geoagg downscale` at 10 and 100 million pixels: time, and memory at its peak.
+"""Whole runs of `geoagg downscale`, from start-up to report: time, and memory at its peak.
 
-Each has 3,000 units and 4 compressed layers, all simulated. Beside it stands the time that GDAL
-takes merely to read the layers and to write one of them as a COG. `--many-units` has 30,000.
+Beside each stands the time that GDAL takes merely to read the layers and to write the map as a COG.
+The corn is real, and needs `--data`; the other inputs are simulated. A first run starts with no
+compiled kernels. `--beside` times the spatial model of another installation on the same files.
 """
 
 import argparse
@@ -13,65 +14,55 @@ import tempfile
 import time
 from pathlib import Path
 
-import geopandas as gpd
-import numpy as np
 import pandas as pd
 import rasterio
 import rasterio.shutil
-import shapely
-from affine import Affine
-from scipy import ndimage, special
+from landscape import write_inputs
 
-EXTENT, COARSE, LAYERS = 3e6, 500, "abcd"
-
-
-def write_inputs(folder, side, n_units):
-    random, size = np.random.default_rng(0), EXTENT / side
-    centres = random.uniform(0, EXTENT, (n_units, 2))
-    cells = shapely.voronoi_polygons(shapely.multipoints(centres), ordered=True).geoms
-    cells = shapely.intersection(cells, shapely.box(0, 0, EXTENT, EXTENT))
-    gpd.GeoDataFrame({"id": range(n_units)}, geometry=cells, crs=6933).to_file(
-        folder / "units.gpkg"
-    )
-    fields = ndimage.gaussian_filter(random.normal(size=(5, COARSE, COARSE)), (0, 4, 4))
-    fields = (fields / fields.std()).astype(np.float32)
-    x, y = (centres * COARSE / EXTENT).astype(int).T
-    index = np.tensordot([0.8, -0.5, 0.3, 0, 0.5], fields[:, COARSE - 1 - y, x], 1)
-    pd.Series(special.expit(index - 1), name="corn").rename_axis("id").to_csv(folder / "corn.csv")
-
-    profile = {"width": side, "height": side, "count": 1, "dtype": "float32", "crs": "EPSG:6933"}
-    profile |= {"transform": Affine(size, 0, 0, 0, -size, EXTENT), "tiled": True}
-    nearest = np.arange(side) * COARSE // side
-    for name, field in zip(LAYERS, fields, strict=False):
-        with rasterio.open(
-            folder / f"{name}.tif", "w", compress="deflate", zlevel=1, **profile
-        ) as out:
-            for top in range(0, side, 512):
-                rows = field[nearest[top : top + 512]][:, nearest]
-                rows += 0.3 * random.standard_normal(rows.shape, np.float32)
-                out.write(rows.round(3), 1, window=((top, top + len(rows)), (0, side)))
+SIMULATED = {  # cells a side, units, layers, classes
+    "classes": (1_500, 1_000, 8, 30),
+    "10-million": (3_163, 3_000, 4, 1),
+    "100-million": (10_000, 3_000, 4, 1),
+    "many-units": (3_163, 30_000, 4, 1),
+    "small": (600, 100, 4, 1),
+}
+CASES = ["corn", "first-run", *SIMULATED]
 
 
-def downscale(folder):
+def simulated(folder, case):
+    """The options of a run, and its layers."""
+    layers = write_inputs(folder, *SIMULATED[case])
+    options = ["--units", folder / "units.gpkg", "--id", "id", "--table", folder / "shares.csv"]
+    return [*options, "--values", "share", *(f"--raster={path}" for path in layers)], layers
+
+
+def corn(data):
+    layers = [data / f"{name}.tif" for name in ("terrain", "climate", "soil_water", "soil_texture")]
+    options = ["--units", data / "counties.gpkg", "--id", "GEOID", "--year", "2012"]
+    options += ["--table", data / "nass_corn.csv", "--categorical", layers[-1]]
+    return [*options, *(f"--raster={path}" for path in layers[:-1])], layers
+
+
+def downscale(python, options, folder, is_first):
     """Seconds and peak MiB of the command, in a process of its own."""
-    command = "downscale --units units.gpkg --id id --table corn.csv --values share --out map"
-    command += " --overwrite --json" + "".join(f" --raster {name}.tif" for name in LAYERS)
+    command = [python, "-m", "geoagg", "downscale", *options, "--out=map", "--overwrite", "--json"]
+    empty = tempfile.mkdtemp(dir=folder)
+    caches = {"NUMBA_CACHE_DIR": empty, "MPLCONFIGDIR": empty} if is_first else {}
     started = time.perf_counter()
     with (folder / "summary.json").open("w") as summary:
-        arguments = [sys.executable, "-m", "geoagg", *command.split()]
-        process = subprocess.Popen(arguments, cwd=folder, stdout=summary)
+        streams = {"stdout": summary, "stderr": subprocess.DEVNULL}
+        process = subprocess.Popen(command, cwd=folder, env=os.environ | caches, **streams)
         usage = os.wait4(process.pid, 0)[2]
     seconds = time.perf_counter() - started
-    facts = json.loads((folder / "summary.json").read_text())
-    assert facts["largest_relative_error"] < 1e-6
+    assert json.loads((folder / "summary.json").read_text())["largest_relative_error"] < 1e-6
     return seconds, usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
 
 
-def read_and_write(folder):
+def read_and_write(layers, folder):
     started = time.perf_counter()
     with rasterio.Env(GDAL_NUM_THREADS="ALL_CPUS", GDAL_CACHEMAX=2**26):
-        for name in LAYERS:
-            with rasterio.open(folder / f"{name}.tif") as layer:
+        for path in layers:
+            with rasterio.open(path) as layer:
                 for top in range(0, layer.height, 1024):
                     layer.read(window=((top, min(top + 1024, layer.height)), (0, layer.width)))
         options = {"compress": "deflate", "level": 1, "predictor": "yes", "resampling": "average"}
@@ -79,25 +70,40 @@ def read_and_write(folder):
     return time.perf_counter() - started
 
 
-def measure(side, n_units):
+def measure(case, runs, data, repeats):
+    """A row for each run, with the median of its repeats, which take turns with the others'."""
     with tempfile.TemporaryDirectory() as name:
-        write_inputs(folder := Path(name), side, n_units)
-        seconds, peak = downscale(folder)
-        floor = read_and_write(folder)
-    row = {"million pixels": side**2 / 1e6, "units": n_units, "seconds": seconds, "peak MiB": peak}
-    return row | {"read and write s": floor, "over read and write": seconds / floor}
+        folder, rows = Path(name), []
+        options, layers = simulated(folder, case) if case in SIMULATED else corn(data / "us")
+        for _ in range(repeats):
+            for run, (python, model) in runs.items():
+                costs = downscale(python, [*options, *model], folder, case == "first-run")
+                rows.append((case, run, *costs))
+            floor = read_and_write(layers, folder)
+    table = pd.DataFrame(rows, columns=["case", "run", "seconds", "peak MiB"])
+    table = table.groupby(["case", "run"], sort=False).agg({"seconds": "median", "peak MiB": "max"})
+    table["read and write s"], table["over that"] = floor, table["seconds"] / floor
+    if "beside" in runs:
+        table["faster than beside"] = table.loc[(case, "beside"), "seconds"] / table["seconds"]
+    return table
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true")
-    parser.add_argument("--many-units", action="store_true")
-    options = parser.parse_args()
-    measure(600, 100)  # compiles the kernels
-    sizes = [(3_163, 30_000)] if options.many_units else [(3_163, 3_000), (10_000, 3_000)]
-    table = pd.DataFrame(measure(*size) for size in ([(1_000, 300)] if options.quick else sizes))
-    table["over the first"] = table["seconds"] / table["seconds"][0]
-    print(table.round(1).to_string(index=False))
+    parser.add_argument("--cases", nargs="+", choices=CASES, default=CASES[:-1])
+    parser.add_argument("--data", type=lambda path: Path(path).resolve())
+    parser.add_argument("--beside", metavar="PYTHON", type=lambda path: Path(path).absolute())
+    parser.add_argument("--repeats", type=int, default=1)
+    parser.add_argument("--quick", action="store_const", dest="cases", const=["small"])
+    given = parser.parse_args()
+    spatial = ["--model", "spatial"]
+    runs = {"beside": (given.beside, spatial)} if given.beside else {}
+    runs |= {"default": (sys.executable, []), "spatial": (sys.executable, spatial)}
+    cases = [case for case in given.cases if case in SIMULATED or given.data]
+    for case in ["small", *["corn"] * ("corn" in cases)]:
+        measure(case, runs, given.data, 1)  # compiles the kernels
+    for case in cases:
+        print(measure(case, runs, given.data, given.repeats).round(2).to_string(), flush=True)
 
 
 if __name__ == "__main__":

@@ -115,7 +115,7 @@ class Basis(Design):
         intercept, *parts = np.split(coefficients, np.cumsum(widths)[:-1], axis=1)
         of_curves, (of_pairs, *of_levels) = parts[: len(self.curves)], parts[len(self.curves) :]
         tables = [
-            np.vstack([part @ curve.heights[:-1], curve.heights[-1]])
+            np.vstack([part @ curve.heights[:-1], curve.heights[-1:][: len(self._pairs)]])
             for part, curve in zip(of_curves, self.curves.values(), strict=True)
         ]
         index = np.empty((len(coefficients), size))
@@ -131,11 +131,13 @@ class Basis(Design):
     def _sum_curves(
         self, piece: list[NDArray], size: int, tables: list[NDArray], of_pairs: NDArray
     ) -> NDArray:
+        """With pairs, each table has one more row: the bounded line that they multiply."""
         sums, bounded = np.zeros((len(of_pairs) + 1, size)), np.empty((len(piece), size))
         curves = self.curves.values()
         for row, curve, values, table in zip(bounded, curves, piece, tables, strict=True):
             curve.add_to(sums, values, table)
-            row[:], sums[-1] = sums[-1], 0
+            if self._pairs:
+                row[:], sums[-1] = sums[-1], 0
         add_pair_products(bounded, np.ascontiguousarray(of_pairs), sums)
         return sums[:-1]
 

@@ -154,7 +154,7 @@ class IndexedMembers:
 def balanced(
     members: Indexed, figures: Figures, last_step: float, **limits: int
 ) -> tuple[NDArray, NDArray]:
-    """The offsets that make members in memory meet the figures, and the areas that they give."""
+    """As `balance`, for members in memory and from no offsets."""
     summing = partial(measure, Chunks(list(members.pieces())))
     return balance(figures, summing, np.zeros(figures.absent.shape), last_step, **limits)
 

@@ -17,7 +17,7 @@ from geoagg.estimation.observations import Observations, Pool
 from geoagg.maps.adjusted_index import Adjustment, IndexedMembers, MapPredictor, balanced
 from geoagg.maps.change import ORIGIN, calibrate_change
 from geoagg.maps.joined import calibrate_parts
-from geoagg.maps.lattice import Lattice
+from geoagg.maps.lattice import Extent, Lattice
 from geoagg.maps.share_map import Calibration, ShareMap
 from geoagg.maps.smoothing import smooth_adjustment, soften
 from geoagg.members import STRATUM, check_members
@@ -67,10 +67,11 @@ def calibrate(
     if isinstance(fit, StartResults):
         return calibrate_change(fit, ds, shares, pools, partial(calibrate, method=method))
     observations = Observations.of(shares, ds.indexes["unit_id"], pools, predictor_of(fit).classes)
-    calibrations = [
-        _calibration(component, weight, ds, observations, method)
-        for weight, component in components_of(fit)
-    ]
+    if method == "smooth":
+        each = partial(_smoothly, extent=_extent(ds))
+    else:
+        each = partial(_by_unit, method=method)
+    calibrations = [each(one, weight, ds, observations) for weight, one in components_of(fit)]
     result = ShareMap(fit, ds, observations, calibrations)
     if method == "smooth":
         _note_if_unrelated(calibrations[0].residuals, observations, ds)
@@ -79,64 +80,73 @@ def calibrate(
     return result
 
 
-def _calibration(
+def _by_unit(
     fit: ShareResults, weight: float, ds: xr.Dataset, observations: Observations, method: str
 ) -> Calibration:
+    """By "unit", "ratio" or "none"."""
     advance("Calibrating")
     ids, predictor = ds.indexes["unit_id"], predictor_of(fit)
-    effects = np.pad(predictor.effects_of(ids), ((0, 0), (1, 0)))
-    if method == "smooth":
-        lattice, predictor = _lattice(ds), soften(predictor, ds)
-        members = IndexedMembers(predictor, ds)
-        patches = members.patches(lattice, Adjustment(effects))
-        fitted = np.column_stack([np.bincount(patches.unit, a, len(ids)) for a in patches.areas.T])
-    else:
-        members = IndexedMembers(predictor, ds)
-        fitted = members.measure(effects).area
+    members, offsets, ratios = IndexedMembers(predictor, ds), _unit_effects(fit, ids), None
+    mapped = fitted = members.measure(offsets).area
     advance("Calibrating")
-    figures = Figures.of(observations, fitted.sum(1))
-    adjustment, residuals, mapped, ratios = Adjustment(effects), effects, fitted, None
-
-    if method == "smooth":
-        if STRATUM in ds.coords:
-            # Land that keeps its class barely answers to an offset, so a fitted effect may be
-            # wild. Patches do answer, and would turn it into a false field.
-            effects = balance(figures, members.measure, effects.clip(-2, 2), _ROUGH_STEP)[0]
-            effects[figures.absent] = 0
-            patches = members.patches(lattice, Adjustment(effects))
-        offsets, totals = balanced(patches.indexed(), figures, _LAST_STEP)
-        _check_met(observations, totals, ids, 0.01)
-        residuals = effects + offsets
-        smoothed = members
-        if LAND in ds.coords:
-            # Weighted by a very uneven exposure, the field would run wild where there is little.
-            smoothed = IndexedMembers(predictor, ds.assign(area=ds[LAND].variable))
-            patches = smoothed.patches(lattice, Adjustment(effects))
-            totals = smoothed.measure(residuals).area
-        adjustment = smooth_adjustment(smoothed, lattice, patches, effects, totals)
-    if method in ("smooth", "unit"):
-        exactly = partial(members.measure, field=adjustment.field)
-        offsets, mapped = balance(figures, exactly, adjustment.offsets, _LAST_STEP)
+    if method == "unit":
+        figures = Figures.of(observations, fitted.sum(1))
+        offsets, mapped = balance(figures, members.measure, offsets, _LAST_STEP)
         _check_met(observations, mapped, ids, _TOLERANCE)
-        adjustment = Adjustment(offsets, adjustment.field)
-        residuals = offsets if method == "unit" else residuals
     elif method == "ratio":
         ratios = _ratios(observations, fitted)
         mapped = fitted * ratios
         _check_met(observations, mapped, ids, _TOLERANCE, before_ratios=fitted)
+    calibrated = MapPredictor(predictor, Adjustment(offsets), ratios)
+    return Calibration(fit, weight, method, calibrated, offsets, fitted, mapped)
 
-    calibrated = MapPredictor(predictor, adjustment, ratios)
-    return Calibration(fit, weight, method, calibrated, residuals, fitted, mapped)
+
+def _smoothly(
+    fit: ShareResults, weight: float, ds: xr.Dataset, observations: Observations, extent: Extent
+) -> Calibration:
+    advance("Calibrating")
+    ids, predictor = ds.indexes["unit_id"], soften(predictor_of(fit), ds, extent)
+    lattice = Lattice.over(extent, _LATTICE_PER_UNIT, _LATTICE_CELLS)
+    members, effects = IndexedMembers(predictor, ds), _unit_effects(fit, ids)
+    patches = members.patches(lattice, Adjustment(effects))
+    fitted = np.column_stack([np.bincount(patches.unit, a, len(ids)) for a in patches.areas.T])
+    advance("Calibrating")
+    figures = Figures.of(observations, fitted.sum(1))
+    if STRATUM in ds.coords:
+        # Land that keeps its class barely answers to an offset, so a fitted effect may be
+        # wild. Patches do answer, and would turn it into a false field.
+        effects = balance(figures, members.measure, effects.clip(-2, 2), _ROUGH_STEP)[0]
+        effects[figures.absent] = 0
+        patches = members.patches(lattice, Adjustment(effects))
+    offsets, totals = balanced(patches.indexed(), figures, _LAST_STEP)
+    _check_met(observations, totals, ids, 0.01)
+    residuals, smoothed = effects + offsets, members
+    if LAND in ds.coords:
+        # Weighted by a very uneven exposure, the field would run wild where there is little.
+        smoothed = IndexedMembers(predictor, ds.assign(area=ds[LAND].variable))
+        patches = smoothed.patches(lattice, Adjustment(effects))
+        totals = smoothed.measure(residuals).area
+    rough = smooth_adjustment(smoothed, lattice, patches, effects, totals)
+    exactly = partial(members.measure, field=rough.field)
+    offsets, mapped = balance(figures, exactly, rough.offsets, _LAST_STEP)
+    _check_met(observations, mapped, ids, _TOLERANCE)
+    calibrated = MapPredictor(predictor, Adjustment(offsets, rough.field))
+    return Calibration(fit, weight, "smooth", calibrated, residuals, fitted, mapped)
 
 
-def _lattice(ds: xr.Dataset) -> Lattice:
+def _unit_effects(fit: ShareResults, ids: pd.Index) -> NDArray:
+    """By (unit, class), with none for the base."""
+    return np.pad(predictor_of(fit).effects_of(ids), ((0, 0), (1, 0)))
+
+
+def _extent(ds: xr.Dataset) -> Extent:
     ids = ds.indexes["unit_id"]
     if "cell" not in ds or not (ids.get_level_values(0).is_unique or ids.names[-1] == ORIGIN):
         raise InputError(
             "Smooth calibration needs the pixels of one map: a dataset from geoagg.overlay, and "
             "one year at a time. Otherwise use method='unit'."
         )
-    return Lattice.over(ds, _LATTICE_PER_UNIT, _LATTICE_CELLS)
+    return Extent.of(ds)
 
 
 def _note_if_unrelated(residuals: NDArray, observations: Observations, ds: xr.Dataset) -> None:

@@ -31,7 +31,7 @@ from geoagg.estimation.basis import Basis
 from geoagg.estimation.chunks import Chunks, Columns, serial_blas
 from geoagg.estimation.sampling import sample_members
 from geoagg.estimation.scan import member_arrays
-from geoagg.maps.lattice import Field, Lattice
+from geoagg.maps.lattice import Extent, Field, Lattice
 from geoagg.maps.share_map import ShareMap
 from geoagg.members import OTHER
 from geoagg.models.interface import predictor_of
@@ -221,7 +221,7 @@ def _through_layers(survey: _Survey, terms: NDArray, unit: NDArray) -> tuple[NDA
 
 def _around_points(survey: _Survey, ds: xr.Dataset, cell: NDArray) -> tuple[Field | None, _Survey]:
     """The best mix of blurred residuals over blurred information, each point's cell left out."""
-    lattice = Lattice.over(ds, np.inf, _LATTICE_VALUES // survey.index.shape[1])
+    lattice = Lattice.over(Extent.of(ds), np.inf, _LATTICE_VALUES // survey.index.shape[1])
     place, parts = lattice.places(cell), (survey.residuals.T, survey.information.T)
     sums = np.array([[np.bincount(place, row, lattice.size) for row in p] for p in parts], "f4")
     own = np.array([[np.bincount(survey.site, row)[survey.site] for row in p] for p in parts])

@@ -19,6 +19,27 @@ _BLUR_STRIP = 32
 
 
 @dataclass(frozen=True, eq=False)
+class Extent:
+    """Where the members lie on their grid. Arrays are in cells, down and across."""
+
+    grid_width: int
+    first: NDArray
+    last: NDArray
+    unit_width: NDArray  # of a typical unit
+
+    @classmethod
+    def of(cls, ds: xr.Dataset) -> Self:
+        grid = Grid.of(ds)
+        corners = np.vstack(list(Chunks.of({"cell": ds["cell"].data}).map(_corners, grid.shape[1])))
+        first, last = corners.min(0), corners.max(0)
+        typical_area = np.median(ds["unit_area"].values) if "unit_area" in ds.coords else 0
+        width = np.sqrt(typical_area) / _cell_sides(grid, *(first + last) // 2)
+        if not (width > 0).all():
+            width = (last - first + 1) / np.sqrt(ds.sizes["unit_id"])
+        return cls(grid.shape[1], first, last, width)
+
+
+@dataclass(frozen=True, eq=False)
 class Lattice:
     """Lattice cells are whole blocks of grid cells, counted from the grid's corner."""
 
@@ -27,20 +48,14 @@ class Lattice:
     unit_width: NDArray  # a typical unit's width in lattice cells, down and across
 
     @classmethod
-    def over(cls, ds: xr.Dataset, per_unit: float, most_cells: int) -> Self:
+    def over(cls, extent: Extent, per_unit: float, most_cells: int) -> Self:
         """About `per_unit` lattice cells across a typical unit, or fewer to fit `most_cells`."""
-        grid = Grid.of(ds)
-        corners = np.vstack(list(Chunks.of({"cell": ds["cell"].data}).map(_corners, grid.shape[1])))
-        first, last = corners.min(0), corners.max(0)
-        typical_area = np.median(ds["unit_area"].values) if "unit_area" in ds.coords else 0
-        width = np.sqrt(typical_area) / _cell_sides(grid, *(first + last) // 2)
-        if not (width > 0).all():
-            width = (last - first + 1) / np.sqrt(ds.sizes["unit_id"])
+        first, last, width = extent.first, extent.last, extent.unit_width
         factor = np.maximum(np.round(width / per_unit), 1)
         excess = np.prod((last - first + 1) / factor) / most_cells
         factor = np.ceil(factor * np.sqrt(max(excess, 1))).astype(np.int64)
         rows, columns = np.maximum(last // factor - first // factor + 1, 2)
-        layout = np.array([grid.shape[1], *factor, *(first // factor)], np.int64)
+        layout = np.array([extent.grid_width, *factor, *(first // factor)], np.int64)
         return cls(layout, (int(rows), int(columns)), width / factor)
 
     @property

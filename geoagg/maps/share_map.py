@@ -15,6 +15,7 @@ from geoagg.estimation.chunks import Chunks, Columns, map_rows
 from geoagg.estimation.observations import Observations
 from geoagg.estimation.results import critical_value
 from geoagg.maps.adjusted_index import MapPredictor, MeanPredictor, map_arrays
+from geoagg.maps.lattice import Extent
 from geoagg.maps.smoothing import soften
 from geoagg.maps.uncertainty.bounds import interval
 from geoagg.maps.uncertainty.draws import Draws, UnitErrors, intervals_of_chunk, sum_by_zone
@@ -193,8 +194,9 @@ class ShareMap:
         self._arrays(changed)
         if self.method != "smooth":
             return self._predictor
+        extent = Extent.of(changed)
         parts = (
-            replace(each.predictor, model=soften(predictor_of(each.fit), changed))
+            replace(each.predictor, model=soften(predictor_of(each.fit), changed, extent))
             for each in self._calibrations
         )
         return replace(self._predictor, parts=tuple(parts))

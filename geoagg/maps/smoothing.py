@@ -19,7 +19,7 @@ from geoagg.estimation.chunks import Chunks, Columns, Rows, pieces
 from geoagg.estimation.indexed import Indexed
 from geoagg.kernels.fractional import member_shares
 from geoagg.maps.adjusted_index import Adjustment, IndexedMembers, Patches, balanced, map_arrays
-from geoagg.maps.lattice import Field, Lattice
+from geoagg.maps.lattice import Extent, Field, Lattice
 from geoagg.models.shares.results import SharePredictor
 
 # Blurs in typical unit widths. Wide ones carry trends across large units; narrow ones finish the
@@ -51,11 +51,12 @@ class SoftPredictor(SharePredictor):
         return index
 
 
-def soften(predictor: SharePredictor, ds: xr.Dataset) -> SharePredictor:
+def soften(predictor: SharePredictor, ds: xr.Dataset, extent: Extent) -> SharePredictor:
     """Take the part `softening` of the shares from a blur of one lattice cell. The rest stays."""
     if not predictor.softening or not predictor.design.variables:
         return predictor
-    lattice = Lattice.over(ds, _LATTICE_PER_UNIT, _LATTICE_VALUES // (len(predictor.classes) + 1))
+    most_cells = _LATTICE_VALUES // (len(predictor.classes) + 1)
+    lattice = Lattice.over(extent, _LATTICE_PER_UNIT, most_cells)
     arrays = map_arrays(ds, predictor)
     sums = Chunks.of(arrays).reduce(_sum_shares, predictor, lattice)
     totals = lattice.blur(sums.T, 1 / lattice.unit_width)
@@ -122,5 +123,5 @@ def _sweep(
         change = logs[1:] - logs[0]
         field += change
         for row, added in zip(members.index, change, strict=True):
-            row += added[patches.place]
+            row += added.take(patches.place)
     return field, balanced(members, figures, _ROUGH_TOLERANCE / 10, max_iterations=30)[0]

@@ -18,7 +18,7 @@ from scipy import sparse
 
 from geoagg.estimation.chunks import Chunks, Columns, Rows
 from geoagg.maps.adjusted_index import IndexedMembers, MeanPredictor, map_arrays
-from geoagg.maps.lattice import Field, Lattice
+from geoagg.maps.lattice import Extent, Field, Lattice
 from geoagg.maps.smoothing import SWEEPS
 from geoagg.maps.uncertainty.bounds import ZonePieces, interval
 from geoagg.maps.uncertainty.evidence import Evidence, has_covariance
@@ -136,7 +136,7 @@ class _Simulator:
         self._is_smooth, self.surfaces = first.adjustment.field is not None, None
         if "cell" in ds:
             most_cells = _LATTICE_VALUES // (n_draws * len(evidence.classes))
-            lattice = Lattice.over(ds, _LATTICE_PER_UNIT, most_cells)
+            lattice = Lattice.over(Extent.of(ds), _LATTICE_PER_UNIT, most_cells)
             patches = IndexedMembers(first.model, ds).patches(lattice, first.adjustment)
             self._area = patches.area_matrix(len(evidence.land), lattice)
             mean = sparse.diags_array(1 / self._area.sum(1).clip(1e-300)) @ self._area
