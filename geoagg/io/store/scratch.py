@@ -51,7 +51,7 @@ def spill(ds: xr.Dataset, parent: Path, client: Any) -> xr.Dataset:
     for number, (name, variable) in enumerate(lazy.items()):
         readers = [partial(_read, lease.folder, tile, number, lease) for tile in range(len(tiles))]
         values = from_tiles(lease.folder / str(number), readers, tiles, variable.dtype)
-        stored[name] = variable.copy(deep=False, data=values)
+        stored[name] = xr.Variable(variable.dims, values, variable.attrs)
     return ds.assign(stored)
 
 

@@ -42,6 +42,7 @@ class Structure:
 class Linearised:
     """L without its penalties at a point, and the working model there."""
 
+    point: NDArray
     value: float
     model: WorkingModel
     shares: NDArray  # y
@@ -60,7 +61,6 @@ class Scoring:
     """L at a point, and the Fisher scoring step from there."""
 
     value: float
-    point: NDArray
     linearised: Linearised
     smoothing: float
     penalty: NDArray
@@ -76,7 +76,7 @@ class Scoring:
     def step(self, damping: float) -> NDArray:
         """A scoring step always points uphill, so damping need only shorten it."""
         b = self.reduced.coefficients(self.penalty)
-        full = np.r_[b, self.reduced.effects(b)] - self.point
+        full = np.r_[b, self.reduced.effects(b)] - self.linearised.point
         return full / np.sqrt(1 + 3e6 * damping)
 
 
@@ -103,11 +103,10 @@ class ClassLikelihood:
         system = SaddlePoint(structure.precision, _by_place(units, units.data, structure))
         return cls(structure, sample, units, shares, weights, system)
 
-    def __call__(self, point: NDArray, smoothing: float, penalty: NDArray) -> Scoring:
-        here = self.linearise(point)
-        b, u = np.split(point, [len(penalty)])
+    def scoring(self, here: Linearised, smoothing: float, penalty: NDArray) -> Scoring:
+        b, u = np.split(here.point, [len(penalty)])
         cost = b @ penalty @ b + smoothing * u @ (self.structure.precision @ u)
-        return Scoring(here.value - cost / 2, point, here, smoothing, penalty)
+        return Scoring(here.value - cost / 2, here, smoothing, penalty)
 
     def linearise(self, point: NDArray) -> Linearised:
         """With (X, Z) = √(w / V) ∂H, a scoring step is their least squares."""
@@ -127,7 +126,7 @@ class ClassLikelihood:
         response = root * (self.shares - fitted) + terms @ b + effects @ u
         loss = special.rel_entr(self.shares, fitted) + special.rel_entr(1 - self.shares, rest)
         model = WorkingModel(terms, effects, response, self.system)
-        return Linearised(-weights @ loss, model, self.shares, fitted, rest, root)
+        return Linearised(point, -weights @ loss, model, self.shares, fitted, rest, root)
 
     def given(self, b: NDArray) -> Self:
         """The likelihood of the intercept and the effects alone, with the slopes of `b`."""

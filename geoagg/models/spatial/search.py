@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from geoagg.estimation.optimiser import Optimum, maximise
 from geoagg.models.spatial.held_out import SMOOTHING, Estimator, HeldOut
-from geoagg.models.spatial.likelihood import ClassLikelihood, Scoring, Structure
+from geoagg.models.spatial.likelihood import ClassLikelihood, Linearised, Scoring, Structure
 from geoagg.models.spatial.penalties import (
     INTERCEPT_PENALTY,
     Penalties,
@@ -62,16 +62,16 @@ class ClassSearch:
             return Candidate(HeldOut(*np.zeros((3, len(likelihood.shares)), int)))
         first = Penalties(SMOOTHING, np.full(len(structure.groups.family), _FIRST_VARIANCE))
         penalties, point = first, likelihood.start()
-        model = likelihood.linearise(point).model
+        here = likelihood.linearise(point)
         for steps in [1] * (_ROUNDS - 1) + [self.steps]:
-            penalties, reduced = reml_step(model, penalties, structure.groups)
+            penalties, reduced = reml_step(here.model, penalties, structure.groups)
             penalty = _penalty(reduced, penalties, structure)
-            optimum = _maximise(likelihood, point, penalties.smoothing, penalty, steps)
-            point, model = optimum.point, optimum.evaluation.model
+            optimum = _maximise(likelihood, point, penalties.smoothing, penalty, steps, here)
+            point, here = optimum.point, optimum.evaluation.linearised
         afresh = first.with_smoothing(np.log(min(penalties.smoothing, SMOOTHING)))
 
         def estimate(rows: NDArray) -> NDArray:
-            kept = Reduced(model.rows(rows), afresh.smoothing)
+            kept = Reduced(here.model.rows(rows), afresh.smoothing)
             chosen = update_variances(kept, afresh, structure.groups)
             return kept.coefficients(_penalty(kept, chosen, structure))
 
@@ -156,9 +156,21 @@ def _penalty(reduced: Reduced, penalties: Penalties, structure: Structure) -> ND
 
 
 def _maximise(
-    likelihood: ClassLikelihood, start: NDArray, smoothing: float, penalty: NDArray, steps: int
+    likelihood: ClassLikelihood,
+    start: NDArray,
+    smoothing: float,
+    penalty: NDArray,
+    steps: int,
+    known: Linearised | None = None,
 ) -> Optimum[Scoring]:
-    objective = partial(likelihood, smoothing=smoothing, penalty=penalty)
+    """`known` spares a pass over the sample if the search starts there."""
+
+    def objective(point: NDArray) -> Scoring:
+        here = (
+            known if known and np.array_equal(known.point, point) else likelihood.linearise(point)
+        )
+        return likelihood.scoring(here, smoothing, penalty)
+
     return maximise(objective, start, tolerance=1e-2, max_iterations=steps)
 
 
