@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from geoagg.errors import InputError
+from geoagg.estimation.chunks import Chunks
 from geoagg.estimation.design import Design, level_positions
 from geoagg.estimation.formula import parse_formula, quote
 from geoagg.kernels.tables import add_interpolated, add_pair_products
@@ -83,8 +84,9 @@ class Basis(Design):
 
     @classmethod
     def of(cls, sample: Mapping[str, NDArray], levels: Mapping[str, list]) -> Self:
-        curves = {name: Curve.through(v) for name, v in sample.items() if name not in levels}
-        return cls(curves, levels)
+        names = [name for name in sample if name not in levels]
+        curves = Chunks([sample[name] for name in names]).map(Curve.through)
+        return cls(dict(zip(names, curves, strict=True)), levels)
 
     def straightened(self) -> Self:
         """The same lines and categories, without splines or pairs."""

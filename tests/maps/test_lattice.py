@@ -7,6 +7,7 @@ from scipy import ndimage
 
 from geoagg.kernels.fields import add_field, gather
 from geoagg.kernels.tables import add_interpolated
+from geoagg.maps.lattice import Lattice
 
 factors = st.integers(1, 7)
 
@@ -41,6 +42,22 @@ def test_members_are_gathered_by_run_and_lattice_cell(down, across):
     keys = [np.arange(len(cell)) >= 333, cell // 50 // down * 50 + cell % 50 // across]
     expected = pd.DataFrame((shares * area).T).groupby(keys).sum()
     assert_allclose(sums[np.lexsort((places, runs))], expected)
+
+
+def test_a_long_run_keeps_its_sums_when_lattice_cells_share_a_slot():
+    cell, ones = np.tile(np.arange(0, 2**16, 2**10), 3), np.ones((1, 192))
+    layout, shape = np.array([2**8, 1, 1, 0, 0]), np.array([2**8, 2**8])
+    _, places, sums = gather(ones, cell + 1.0, cell, np.array([0, 192]), layout, shape)
+    assert_allclose(np.bincount(places, sums[:, 0]), np.bincount(cell, cell + 1.0))
+
+
+@given(down=st.floats(0, 40), across=st.floats(0, 40), rows=st.integers(2, 70))
+def test_a_blur_equals_scipys(down, across, rows):
+    images = np.random.default_rng(0).lognormal(0, 30, (2, rows, 65))
+    images[:, :, 20:] = 0
+    lattice = Lattice(np.array([65, 1, 1, 0, 0]), (rows, 65), np.array([down, across]))
+    expected = ndimage.gaussian_filter(images, (0, down, across), mode="constant", truncate=3)
+    assert_allclose(lattice.blur(images.reshape(2, -1), 1), expected.reshape(2, -1), rtol=1e-12)
 
 
 @given(skew=st.floats(0.1, 6))

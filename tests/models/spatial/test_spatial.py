@@ -1,5 +1,6 @@
 import warnings
 
+import dask
 import numpy as np
 import pandas as pd
 import pytest
@@ -65,6 +66,16 @@ def test_the_sample_depends_on_the_seed_and_not_on_tiles(land, fit):
     tiled = SpatialLogit(None, land.members(tile=50), land.shares)
     assert_allclose(tiled.fit(members_per_unit=40).params, fit.params, atol=1e-7)
     assert not np.allclose(tiled.fit(members_per_unit=40, seed=1).params, fit.params, atol=1e-4)
+
+
+def test_the_fit_and_its_map_are_the_same_on_any_number_of_threads(land, ds, fit):
+    maps = []
+    for threads in (1, 5):
+        with dask.config.set(num_workers=threads):
+            again = SpatialLogit(None, ds, land.shares).fit(members_per_unit=40)
+            maps.append(calibrate(again, ds, land.shares).shares.values)
+        np.testing.assert_array_equal(again.params, fit.params)
+    np.testing.assert_array_equal(*maps)
 
 
 def test_predictions_follow_the_units_figures(land, ds, fit):
