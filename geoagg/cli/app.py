@@ -32,6 +32,7 @@ def main() -> None:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")  # some network disks cannot lock
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")  # or its idle threads spin for 0.1 s
     try:
         app(windows_expand_args=False)  # or --out "run[1]" would mean the folder run1
     except (GeoaggError, OSError) as error:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from geoagg.errors import InputError, listing, note
 from geoagg.estimation.blocks import memory_budget
+from geoagg.estimation.chunks import serial_blas
 from geoagg.io.catalog.catalog import active_catalogs, using_catalogs
 from geoagg.io.staging import PathLike, check_folder
 from geoagg.io.writers.spreadsheet import write_csv
@@ -187,6 +188,7 @@ def _tables(stage: Stage, extras: dict[str, Extra], runner: Runner) -> dict[str,
     return tables
 
 
+@serial_blas
 def _write(
     inputs: Inputs, stages: Sequence[Stage], tables: dict[str, pd.DataFrame], runner: Runner
 ) -> Run:
