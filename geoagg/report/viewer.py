@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from geoagg.estimation.chunks import Chunks
 from geoagg.grid.outlines import Rings
 from geoagg.report.frame import Frame
 from geoagg.report.panels import Key, Panel, Selection, Shading
@@ -58,15 +59,16 @@ class Viewer:
             "lattice": self._lattice,
             "units": self._units,
             "palettes": {name: scale.rgb(COLOUR_STEPS).tolist() for name, scale in scales.items()},
-            "panels": [
-                {
-                    "byUnit": list(map(_map, panel.by_unit)),
-                    "byCell": list(map(_map, panel.by_cell)),
-                    "reasons": _pack_json(panel.reasons.fillna("").tolist()),
-                }
-                for panel in panels.values()
-            ],
+            "panels": list(Chunks(list(panels.values())).map(_panel)),
         }
+
+
+def _panel(panel: Panel) -> dict[str, Any]:
+    return {
+        "byUnit": list(map(_map, panel.by_unit)),
+        "byCell": list(map(_map, panel.by_cell)),
+        "reasons": _pack_json(panel.reasons.fillna("").tolist()),
+    }
 
 
 def _map(shading: Shading) -> dict[str, Any]:

@@ -33,7 +33,9 @@ _GDAL_FAILURES = RasterioError, CPLE_BaseError
 _CACHE_BYTES = 64 * 2**20  # GDAL's default is a share of the machine's memory
 THREADS = min(CPU_COUNT, 8)
 # ZSTD is quicker, but optional in GDAL's builds. Higher levels cost time and save next to nothing.
-_COG_OPTIONS = {"compress": "DEFLATE", "level": 1, "predictor": "YES", "bigtiff": "IF_SAFER"}
+_COMPRESSION = {"compress": "DEFLATE", "zlevel": 1, "predictor": 3, "bigtiff": "IF_SAFER"}
+_TILING = {"driver": "GTiff", "tiled": True, "blockxsize": _TILE, "blockysize": _TILE}
+_MOST_INTERLEAVED = 4  # more bands get tiles of their own, so that one can be read alone
 
 
 def write_geotiff(
@@ -88,7 +90,7 @@ def _cog_writer(path: Path, mapped: BlockMap) -> Iterator[BlockWriter]:
         with rasterio.Env(GDAL_NUM_THREADS=str(THREADS)), writing(path, *_GDAL_FAILURES):
             _add_overviews(plain)
             _check_whole(plain, filled)
-            rasterio.shutil.copy(plain, path, driver="COG", blocksize=_TILE, **_COG_OPTIONS)
+            _compress(plain, path, len(mapped.classes or ()))
             _check_whole(path)
     for name in with_sidecars(plain.name):
         plain.with_name(name).unlink(missing_ok=True)
@@ -99,7 +101,6 @@ def _create_plain(path: Path, mapped: BlockMap) -> DatasetWriter:
     dataset = rasterio.open(
         path,
         "w",
-        driver="GTiff",
         height=mapped.grid.shape[0],
         width=mapped.grid.shape[1],
         count=len(bands),
@@ -107,12 +108,10 @@ def _create_plain(path: Path, mapped: BlockMap) -> DatasetWriter:
         nodata=np.nan,
         crs=mapped.grid.crs,
         transform=mapped.grid.transform,
-        tiled=True,
-        blockxsize=_TILE,
-        blockysize=_TILE,
         interleave="band",  # or the tiles of many classes outgrow GDAL's cache, and are reread
         sparse_ok=True,
         bigtiff="YES",
+        **_TILING,
     )
     dataset.descriptions = bands
     # update_tags has arguments of these names.
@@ -120,8 +119,13 @@ def _create_plain(path: Path, mapped: BlockMap) -> DatasetWriter:
     return dataset
 
 
+def _compress(plain: Path, path: Path, bands: int) -> None:
+    """Copying overviews gives a COG's layout. The COG driver interleaves all bands, until 3.11."""
+    layout = _TILING | {"interleave": "pixel" if bands <= _MOST_INTERLEAVED else "band"}
+    rasterio.shutil.copy(plain, path, copy_src_overviews=True, **layout, **_COMPRESSION)
+
+
 def _add_overviews(path: Path) -> None:
-    """The COG driver could make these, but in a file of its own whose loss would go unnoticed."""
     with rasterio.open(path, "r+") as dataset:
         factors = [2 << level for level in _overview_levels(dataset.shape)]
         dataset.build_overviews(factors, Resampling.average)

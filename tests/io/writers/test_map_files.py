@@ -47,10 +47,23 @@ def test_geotiff_is_a_valid_cog_from_one_pass(tmp_path):
         assert (dataset.crs.to_epsg(), dataset.transform) == (5070, TRANSFORM)
         assert dataset.dtypes[0] == "float32"
         assert np.isnan(dataset.nodata)
+        assert dataset.tags(ns="IMAGE_STRUCTURE")["LAYOUT"] == "COG"
     weight = prediction["area"].values * prediction.notnull().values[:, 0]
     np.testing.assert_allclose(sums.area, np.bincount(prediction["unit"], weight))
     amount = weight * prediction.fillna(0).values[:, 1]
     np.testing.assert_allclose(sums.amounts[:, 1], np.bincount(prediction["unit"], amount))
+
+
+def test_each_of_many_classes_has_tiles_of_its_own(tmp_path):
+    prediction = random_prediction((40, 1100), classes="abcde")
+    prediction[:, 3] = np.nan
+    geoagg.write_geotiff(prediction, path := tmp_path / "s.tif")
+    assert cog_validate(path, strict=True, quiet=True)[0]
+    with rasterio.open(path) as dataset:
+        assert (dataset.profile["interleave"], dataset.overviews(5)) == ("band", [2, 4])
+        assert_same_map(dataset.read(), geoagg.to_raster(prediction).values)
+    with rasterio.open(path, overview_level=0) as dataset:
+        assert (dataset.block_shapes[0], dataset.compression.name) == ((512, 512), "deflate")
 
 
 def test_overviews_average_the_cells_that_have_a_value(tmp_path):
