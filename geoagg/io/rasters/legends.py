@@ -14,7 +14,7 @@ from geoagg.errors import InputError, listing, note, suggestion, warn
 from geoagg.grid.grid import Window
 from geoagg.io.rasters.files import RasterFile
 from geoagg.io.rasters.raster import Band, Raster
-from geoagg.io.rasters.values import read_values
+from geoagg.io.rasters.values import distinct_values
 from geoagg.io.vectors import readable
 from geoagg.settings.sources import is_address
 
@@ -80,9 +80,9 @@ def _check_held(
     for window in _scattered(raster):
         if not absent or searched >= _MOST_SEARCHED:
             break
-        cells = pd.unique(read_values(raster, [band], window)[0].ravel())
+        cells = distinct_values(raster, band, window)
         absent = {code: at for code, at in absent.items() if not np.isin(cells, at).any()}
-        searched, held = searched + window.size, np.union1d(held, cells[~np.isnan(cells)])[:100]
+        searched, held = searched + window.size, np.union1d(held, cells)[:100]
     if absent:
         part = "" if searched >= size else f", of the {searched:,} searched,"
         warn(
@@ -96,8 +96,8 @@ def held_values(raster: Raster, band: Band, most: int) -> np.ndarray:
     """The values that cells hold, as far as a search finds them. It stops at more than `most`."""
     held, searched = np.empty(0), 0
     for window in _scattered(raster):
-        cells = pd.unique(read_values(raster, [band], window)[0].ravel())
-        held, searched = np.union1d(held, cells[~np.isnan(cells)]), searched + window.size
+        cells = distinct_values(raster, band, window)
+        held, searched = np.union1d(held, cells), searched + window.size
         if len(held) > most or (searched >= _MOST_SEARCHED and len(held)):
             break
     return held

@@ -7,6 +7,7 @@ from itertools import compress
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from geoagg.errors import note, recording, warn
 from geoagg.estimation.chunks import Chunks
@@ -42,6 +43,16 @@ def read_classes(
 ) -> list[np.ndarray]:
     """The same as class numbers: `MISSING`, `UNLISTED`, and then the sorted `codes` in turn."""
     return _read(raster, bands, window, partial(_classify, codes=np.array(codes, float)))
+
+
+def distinct_values(raster: Raster, band: Band, block: Window) -> np.ndarray:
+    """The values that cells hold in a block that lies on the grid. Only those are decoded."""
+    stored = raster.read([band], block)[0].compressed()
+    if not len(stored):
+        return np.empty(0)
+    is_new = np.r_[True, stored[1:] != stored[:-1]]  # classes come in patches
+    values = _decode(np.ma.MaskedArray(pd.unique(np.compress(is_new, stored))), band)
+    return values[~np.isnan(values)]
 
 
 def _read(
