@@ -29,20 +29,18 @@ def share_sums(
     center: NDArray,
     scale: NDArray,
     coefficients: NDArray,
-    effects: NDArray,
     multipliers: NDArray,
-) -> tuple[NDArray, NDArray, NDArray, NDArray]:
+) -> tuple[NDArray, NDArray, NDArray]:
     """One pass over the terms at these `addresses`.
 
-    `offset` is (class, member) or has no rows, and `effects` is (run, class), both without the
-    base. Returns by run the sums of A G_k, of the pair weights, and of the pair weights times
-    each term. If `multipliers` m (run, class) has rows, the last result is the Hessian of
-    sum m_k A G_k, by (pair of classes, term, term), in the upper triangle of the terms.
+    `offset` is (class, member) without the base, or has no rows. Returns by run the sums of A G_k,
+    and of the pair weights times each term. If `multipliers` m (run, class) has rows, the last
+    result is the Hessian of sum m_k A G_k, by (pair of classes, term, term), in the upper triangle
+    of the terms.
     """
     n_terms, n_runs, n_classes = len(terms), len(starts) - 1, len(coefficients) + 1
     n_pairs, curved = n_classes * (n_classes - 1) // 2, len(multipliers) > 0
-    sums, pair_sums = np.zeros((n_runs, n_classes)), np.zeros((n_runs, n_pairs))
-    slopes = np.zeros((n_runs, n_pairs, n_terms))
+    sums, slopes = np.zeros((n_runs, n_classes)), np.zeros((n_runs, n_pairs, n_terms))
     curvature = np.zeros((n_pairs if curved else 0, n_terms, n_terms))
     tile, pairs = new_tile(padded(n_terms)), new_tile(n_pairs)
     shares, scratch = new_tile(n_classes), new_tile(1)[0]
@@ -53,20 +51,21 @@ def share_sums(
             weight = area[start : start + size]
             load_tile(terms, start, size, center, scale, tile)
             for k in range(n_classes - 1):
-                index, effect = shares[k + 1], effects[run, k]
-                for i in range(size):
-                    index[i] = effect
+                index = shares[k + 1]
                 if len(offset):
                     known = offset[k, start : start + size]
                     for i in range(size):
-                        index[i] += known[i]
+                        index[i] = known[i]
+                else:
+                    for i in range(size):
+                        index[i] = 0.0
                 add_index(tile, size, coefficients[k], index)
             softmax(shares, size, scratch)
-            _add_pairs(shares, weight, sums[run], pair_sums[run], pairs)
+            _add_pairs(shares, weight, sums[run], pairs)
             add_products(pairs, tile, 0, size, slopes[run])
             if curved:
                 _add_curvature(shares, weight, multipliers[run], tile, scratch, pairs[0], curvature)
-    return sums, pair_sums, slopes, curvature
+    return sums, slopes, curvature
 
 
 @kernel
@@ -116,10 +115,8 @@ def member_shares(index: NDArray) -> NDArray:
 
 
 @kernel
-def _add_pairs(
-    shares: NDArray, weight: NDArray, sums: NDArray, pair_sums: NDArray, pairs: NDArray
-) -> None:
-    """Fill `pairs` with a tile's pair weights, and add to the sums of shares and of pairs."""
+def _add_pairs(shares: NDArray, weight: NDArray, sums: NDArray, pairs: NDArray) -> None:
+    """Fill `pairs` with a tile's pair weights, and add to the sums of shares."""
     pair = 0
     for k in range(len(sums)):
         total = 0.0
@@ -127,11 +124,8 @@ def _add_pairs(
             total += weight[i] * shares[k, i]
         sums[k] += total
         for other in range(k + 1, len(sums)):
-            total = 0.0
             for i in range(len(weight)):
                 pairs[pair, i] = weight[i] * shares[k, i] * shares[other, i]
-                total += pairs[pair, i]
-            pair_sums[pair] += total
             pair += 1
 
 

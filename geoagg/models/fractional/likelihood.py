@@ -18,7 +18,7 @@ from geoagg.estimation.chunks import Chunks
 from geoagg.estimation.observations import Observations
 from geoagg.estimation.optimiser import Evaluation
 from geoagg.estimation.scaling import Scaling
-from geoagg.estimation.share_sums import ShareSums, sum_shares
+from geoagg.models.fractional.sums import ShareSums, sum_shares
 
 # Of 1 - leverage: an observation that alone decides a coefficient has leverage 1 and no residual.
 _LEAST_REST = 0.01
@@ -102,7 +102,7 @@ class ShareLikelihood:
     ) -> ShareSums:
         coefficients = point.reshape(len(self.observations.classes) - 1, -1)
         n_units = self.observations.units.shape[1]
-        return sum_shares(blocks, n_units, self.scaling, coefficients, multipliers=multipliers)
+        return sum_shares(blocks, n_units, self.scaling, coefficients, multipliers)
 
 
 def _inflated(residuals: NDArray, leverage: NDArray, power: float) -> NDArray:

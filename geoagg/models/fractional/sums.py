@@ -19,7 +19,6 @@ class ShareSums:
     """Class 0 is the base. Coefficients are those of the other classes, flat by (class, term)."""
 
     area: NDArray  # (unit, class)
-    pairs: NDArray  # (unit, pair of classes)
     pair_terms: NDArray  # (unit, pair of classes, term)
     second: NDArray  # as the kernel returns it, if multipliers were given
 
@@ -42,41 +41,28 @@ def sum_shares(
     n_units: int,
     scaling: Scaling,
     coefficients: NDArray,
-    effects: NDArray | None = None,
     multipliers: NDArray | None = None,
 ) -> ShareSums:
-    """Sum over blocks, with (class, term) standardised coefficients and (unit, class) effects."""
-    model = scaling, coefficients, effects, multipliers
+    """Sum over blocks, with (class, term) standardised coefficients."""
+    model = scaling, np.array(coefficients, float, order="C"), multipliers
     return blocks.reduce(_sums_by_unit, n_units, *model, finalise=ShareSums)
 
 
-def block_sums(
-    block: Block,
-    scaling: Scaling,
-    coefficients: NDArray,
-    effects: NDArray | None = None,
-    multipliers: NDArray | None = None,
-) -> ShareSums:
-    """The sums of one block, with a row for each of its runs."""
-    n_others = len(coefficients)
-    sums = share_sums(
+def _sums_by_unit(
+    block: Block, n_units: int, scaling: Scaling, coefficients: NDArray, multipliers: NDArray | None
+) -> tuple[Any, ...]:
+    *by_run, second = share_sums(
         addresses(block.terms, len(block.area)),
         block.area,
         block.offset,
         block.starts,
         scaling.center,
         scaling.scale,
-        np.array(coefficients, float, order="C"),
-        np.zeros((len(block.units), n_others)) if effects is None else effects[block.units],
-        np.zeros((0, n_others + 1)) if multipliers is None else multipliers[block.units],
+        coefficients,
+        np.zeros((0, len(coefficients) + 1)) if multipliers is None else multipliers[block.units],
     )
-    return ShareSums(*sums)
-
-
-def _sums_by_unit(block: Block, n_units: int, *model: Any) -> tuple[Any, ...]:
-    sums = block_sums(block, *model)
-    tables = (Rows(block.units, v, n_units) for v in (sums.area, sums.pairs, sums.pair_terms))
-    return *tables, sums.second if len(block.units) else np.zeros(())
+    tables = (Rows(block.units, values, n_units) for values in by_run)
+    return *tables, second if len(block.units) else np.zeros(())
 
 
 @cache
