@@ -65,6 +65,11 @@ class Chart(NamedTuple):
         """The margin that the labels on the left need."""
         return max(_CHARACTER * max(map(len, self.y.labels)) + 10, 44) + 20 * bool(self.y.title)
 
+    @property
+    def right(self) -> int:
+        """The margin into which half of the last label may reach."""
+        return max(_CHARACTER * len(self.x.labels[-1]) // 2, 20)
+
     def path(self, x: ArrayLike, y: ArrayLike, each: str = "{:g} {:g} ") -> str:
         """The points that are known, in dots from the lower left corner."""
         points = np.c_[self.x.place(x), self.y.place(y).clip(10 * self.y.length, 0)].round(1)
