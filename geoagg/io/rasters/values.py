@@ -151,13 +151,20 @@ def with_fill_values(raster: Raster, bands: Sequence[Band], codes: bool) -> list
         return [band for half in halves for band in with_fill_values(raster, half, codes)]
     with recording(silent=True):  # tiles may disagree only by the fill values that are sought
         samples = Chunks(raster.sample_windows()).map(partial(raster.read, bands))
-    held = Chunks(list(zip(*samples, strict=True))).map(_distinct)
+    held = Chunks(list(zip(bands, *samples, strict=True))).map(_extremes)
     return [_with_fills(*each, raster.label, codes) for each in zip(bands, held, strict=True)]
 
 
-def _distinct(samples: Sequence[np.ma.MaskedArray]) -> np.ndarray:
+def _extremes(sampled: tuple) -> np.ndarray:
+    """Of a band and its samples: each value that may be a fill, and the range of the others."""
+    band, *samples = sampled
     values = np.concatenate([sample.compressed() for sample in samples])
-    return np.unique(values[~np.isnan(values)])
+    top = np.iinfo(band.dtype).max if band.dtype.kind in "iu" else _HUGE / 2
+    low, high = max(band.valid[0], *_LIKELY_FILLS), min(band.valid[1], top)
+    usual = (values > np.float64(low)) & (values < np.float64(high))
+    usual &= ~np.isin(values, _as_stored(band.nodata, band.dtype))
+    odd, others = values[~usual & ~np.isnan(values)], values[usual]
+    return np.unique(np.r_[odd, others.min(), others.max()] if len(others) else odd)
 
 
 def _with_fills(band: Band, values: np.ndarray, label: str, codes: bool) -> Band:
