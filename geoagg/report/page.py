@@ -52,7 +52,7 @@ def write_report(record: RunRecord, path: Path) -> None:
             "noun": noun,
         }
     viewer = Viewer(frame)
-    step = viewer.first_step(record, offered)
+    step = viewer.first_step(record, offered, printed)
     while True:
         panels = read_panels(record, offered, frame, step)
         page = _render(parts, panels=panels, viewer=viewer, step=step, frame=frame)

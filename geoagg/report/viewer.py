@@ -17,6 +17,7 @@ from geoagg.report.record import RunRecord
 from geoagg.report.stills import COLOUR_STEPS
 
 _MOST_VALUES = 4_500_000  # they take about 1.5 bytes each in the page
+_PART_PRINTED = 0.035  # of their room, which the pictures and chart of one class and year take
 _MOST_BLOCKS, _MOST_BLOCKS_A_MAP = 40_000_000, 12_000_000  # with the empty ones, which take memory
 _MOST_VERTICES, _VERTICES_A_UNIT = 300_000, 8
 _FINEST_OUTLINE, _OUTLINE_STEPS = 1 / 8, 2**14  # of a cell, or across a frame of few cells
@@ -37,12 +38,13 @@ class Viewer:
             self._lattice *= 2
         self._units = _pack_json(_units(frame, rings, self._lattice))
 
-    def first_step(self, record: RunRecord, offered: Selection) -> int:
+    def first_step(self, record: RunRecord, offered: Selection, printed: Selection) -> int:
         """How many cells a side to average, for the page to be likely to fit."""
         cells, maps = self._frame.window.size, len(record.cell_maps[offered.years[0]])
         maps *= len(offered.keys)
+        room = _MOST_VALUES * (1 - _PART_PRINTED * len(printed.keys))
         excess = max(
-            maps * min(cells, record.summary["members"]) / _MOST_VALUES,
+            maps * min(cells, record.summary["members"]) / room,
             maps * cells / _MOST_BLOCKS,
             cells / _MOST_BLOCKS_A_MAP,
         )
