@@ -15,7 +15,7 @@ from geoagg.grid.ground import cell_areas
 from geoagg.kernels.fields import add_field, gather
 
 _BLUR_REACH = 3  # in deviations
-_BLUR_STRIP = 32
+_BLUR_STRIP = 16  # rows in one matrix product
 
 
 @dataclass(frozen=True, eq=False)
