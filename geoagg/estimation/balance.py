@@ -15,10 +15,12 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
+from geoagg.estimation.chunks import Chunks
 from geoagg.estimation.observations import Observations, is_zero
 
 ABSENT = -1e4  # the offset of a class whose figure is zero; its share comes out as exactly 0
 
+_SOLVED_VALUES = 2**17  # in one task
 _FARTHEST = 2e3
 _FAR = 0.7  # in log ratio; further off, proportional fitting is safer than Newton's step
 _SAFE_STEP = 0.8  # no Newton step this short can overshoot enough to do harm
@@ -83,13 +85,18 @@ class Figures:
     def _solver_by_unit(self, slopes: NDArray) -> Callable[[NDArray], NDArray]:
         """With no pools, each unit has a small dense system of its own."""
         totals, identity = self.spread(self.totals), np.eye(slopes.shape[1])
-        wanted = totals > 0
-        systems = slopes * (wanted[:, :, None] & wanted[:, None])
-        systems += np.where(wanted, 1e-13 * totals, 1)[:, :, None] * identity
+        step = max(_SOLVED_VALUES // identity.size, 1)
+        pieces = Chunks([slice(start, start + step) for start in range(0, len(totals), step)])
+
+        def solve_for(units: slice, sides: NDArray) -> NDArray:
+            wanted = totals[units] > 0
+            systems = slopes[units] * (wanted[:, :, None] & wanted[:, None])
+            systems += np.where(wanted, 1e-13 * totals[units], 1)[:, :, None] * identity
+            return np.linalg.solve(systems, sides[units])
 
         def solve(changes: NDArray) -> NDArray:
             sides = self.spread(changes).reshape(*totals.shape, -1)
-            return self.sums(np.linalg.solve(systems, sides)).reshape(changes.shape)
+            return self.sums(np.vstack(list(pieces.map(solve_for, sides)))).reshape(changes.shape)
 
         return solve
 

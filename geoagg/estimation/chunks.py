@@ -174,10 +174,11 @@ def map_rows(
     *args: Any,
     tail: tuple[int, ...] = (),
     dtype: Any = np.float64,
+    max_rows: int | None = None,
 ) -> Any:
     """An array with a row for each member from ``function(columns, *args)``, lazy if they are."""
-    sizes = row_chunks(list(arrays.values()))
-    result = Chunks.of(arrays).map(_by_piece, function, args, tail, dtype)
+    sizes = row_chunks(list(arrays.values()), max_rows)
+    result = Chunks.cut(arrays, sizes).map(_by_piece, function, args, tail, dtype)
     result = result.to_array(sizes, tail, dtype)
     lazy = any(isinstance(array, da.Array) for array in arrays.values())
     return result if lazy else np.asarray(result)

@@ -19,6 +19,8 @@ from geoagg.kernels.fractional import member_shares
 from geoagg.maps.lattice import Field, Lattice
 from geoagg.models.shares.results import SharePredictor
 
+_TASK_VALUES = 2**23
+
 
 @dataclass(frozen=True, eq=False)
 class Adjustment:
@@ -80,6 +82,11 @@ def map_arrays(ds: xr.Dataset, predictor: SharePredictor) -> dict[str, Any]:
     return predictor.arrays(ds) | ({"cell": ds["cell"].data} if "cell" in ds else {})
 
 
+def task_rows(predictor: SharePredictor) -> int:
+    """The most members for one task, so that with many classes their index is still small."""
+    return _TASK_VALUES // len(predictor.classes)
+
+
 @dataclass(frozen=True, eq=False)
 class Patches:
     """The members merged by unit and lattice cell: few enough to iterate on in memory."""
@@ -133,11 +140,12 @@ class IndexedMembers:
 
     def __init__(self, predictor: SharePredictor, ds: xr.Dataset) -> None:
         arrays, n_rows = map_arrays(ds, predictor), len(predictor.coefficients)
-        index = map_rows(_index_by_member, arrays, predictor, tail=(n_rows,))
-        columns = {name: data for name, data in arrays.items() if name in ("unit", "area", "cell")}
-        columns |= {f"index {row}": index[:, row] for row in range(n_rows)}
+        most = task_rows(predictor)
+        index = map_rows(_index_by_member, arrays, predictor, tail=(n_rows,), max_rows=most)
+        columns = {f"index {row}": index[:, row] for row in range(n_rows)}
+        columns |= {name: data for name, data in arrays.items() if name in ("unit", "area", "cell")}
         if can_keep(8 * (n_rows + 3) * ds.sizes["member"]):
-            self._parts = Chunks.of(columns).map(_indexed, n_rows).persist()
+            self._parts = Chunks.of(columns, most).map(_indexed, n_rows).persist()
             return
         variables = {name: ("member", values) for name, values in columns.items()}
         lazy = xr.Dataset(variables, {"unit_id": np.arange(ds.sizes["unit_id"])})

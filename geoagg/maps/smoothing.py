@@ -18,7 +18,14 @@ from geoagg.estimation.blocks import offset_matrix
 from geoagg.estimation.chunks import Chunks, Columns, Rows, pieces
 from geoagg.estimation.indexed import Indexed
 from geoagg.kernels.fractional import member_shares
-from geoagg.maps.adjusted_index import Adjustment, IndexedMembers, Patches, balanced, map_arrays
+from geoagg.maps.adjusted_index import (
+    Adjustment,
+    IndexedMembers,
+    Patches,
+    balanced,
+    map_arrays,
+    task_rows,
+)
 from geoagg.maps.lattice import Extent, Field, Lattice
 from geoagg.models.shares.results import SharePredictor
 
@@ -57,8 +64,8 @@ def soften(predictor: SharePredictor, ds: xr.Dataset, extent: Extent) -> SharePr
         return predictor
     most_cells = _LATTICE_VALUES // (len(predictor.classes) + 1)
     lattice = Lattice.over(extent, _LATTICE_PER_UNIT, most_cells)
-    arrays = map_arrays(ds, predictor)
-    sums = Chunks.of(arrays).reduce(_sum_shares, predictor, lattice)
+    chunks = Chunks.of(map_arrays(ds, predictor), task_rows(predictor))
+    sums = chunks.reduce(_sum_shares, predictor, lattice)
     totals = lattice.blur(sums.T, 1 / lattice.unit_width)
     surroundings = lattice.field(totals * (predictor.softening / totals.sum(0).clip(1e-300)))
     return SoftPredictor(**vars(predictor), surroundings=surroundings)

@@ -75,7 +75,10 @@ class Sample:
 
     def index(self, coefficients: NDArray) -> NDArray:
         """By (row, member), (row, term) coefficients times the terms, plus any offsets."""
-        index = row_index(self.terms, np.ascontiguousarray(coefficients))
+        factors = np.array(coefficients, order="C")
+        index = np.hstack(
+            list(self._pieces().map(lambda rows: row_index(self.terms[rows], factors)))
+        )
         return index + self.offsets if len(self.offsets) else index
 
     def indexed(self, coefficients: NDArray) -> Chunks[Indexed]:
