@@ -20,6 +20,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
+from geoagg.estimation.chunks import Chunks
 from geoagg.models.spatial.likelihood import ClassLikelihood, Linearised
 from geoagg.models.spatial.penalties import INTERCEPT_PENALTY, Reduced
 
@@ -92,12 +93,14 @@ def _errors(
     if count < _FEWEST_PLACES:
         return np.zeros(len(place))
     fold = place % (_FOLDS_OF_MANY if count > _MANY_PLACES else _FOLDS_OF_FEW)
-    residuals = np.zeros(len(place))
-    for kept in np.unique(fold)[:, None] != fold:
+
+    def left_out(kept: NDArray) -> NDArray:
         response = model.response - model.terms @ estimate(kept)
         rest = replace(model, terms=model.terms[:, :1], response=response)
         reduced = Reduced(rest.rows(kept), SMOOTHING)
         level = reduced.coefficients(np.array([[INTERCEPT_PENALTY]]))
-        residuals[~kept] = rest.residuals(level, reduced.effects(level))[~kept]
+        return np.where(kept, 0, rest.residuals(level, reduced.effects(level)))
+
+    residuals = Chunks(list(np.unique(fold)[:, None] != fold)).reduce(left_out)
     observed, predicted = np.arcsin(np.sqrt([likelihood.shares, at.shares_given(residuals)]))
     return np.sqrt(likelihood.weights) * (observed - predicted)

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.spatial import Delaunay, KDTree
 
+from geoagg.estimation.chunks import Chunks
 from geoagg.models.spatial.saddle_point import SaddlePoint
 
 _LOG_SMOOTHING_RANGE = -7.0, 5.0
@@ -134,7 +135,7 @@ def reml_step(model: WorkingModel, old: Penalties, groups: Groups) -> tuple[Pena
         trial = penalties.with_smoothing(log_smoothing + shift)
         return (Reduced(model, trial.smoothing) if shift else here).deviance(trial.ridge(groups))
 
-    below, middle, above = map(deviance, (-0.7, 0.0, 0.7))
+    below, above, middle = Chunks([-0.7, 0.7, 0.0]).map(deviance)
     shift = 0.35 * (below - above) / max(below + above - 2 * middle, 1e-9)
     log_smoothing += np.clip(shift, -1.5, 1.5)
     penalties = penalties.with_smoothing(np.clip(log_smoothing, *_LOG_SMOOTHING_RANGE))

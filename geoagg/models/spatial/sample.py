@@ -16,6 +16,7 @@ from geoagg.estimation.indexed import Indexed
 from geoagg.kernels.rows import add_by_group, logit_sums, row_index
 
 _PIECE_VALUES = 2**21  # enough to be worth a formula's start-up
+_TASK_VALUES = 2**22
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,9 +77,8 @@ class Sample:
     def index(self, coefficients: NDArray) -> NDArray:
         """By (row, member), (row, term) coefficients times the terms, plus any offsets."""
         factors = np.array(coefficients, order="C")
-        index = np.hstack(
-            list(self._pieces().map(lambda rows: row_index(self.terms[rows], factors)))
-        )
+        parts = self._pieces().map(lambda rows: row_index(self.terms[rows], factors))
+        index = np.hstack(list(parts))
         return index + self.offsets if len(self.offsets) else index
 
     def indexed(self, coefficients: NDArray) -> Chunks[Indexed]:
@@ -87,7 +87,14 @@ class Sample:
     def sums(self, coefficients: NDArray, effects: NDArray) -> tuple[NDArray, NDArray]:
         """As `logit_sums`, by unit, where there is one offset at most."""
         offset = self.offsets[0] if len(self.offsets) else np.zeros(len(self.area))
-        return logit_sums(self.terms, self.area, offset, self.starts, coefficients, effects)
+
+        def of(units: slice) -> tuple[NDArray, NDArray]:
+            starts = self.starts[units.start : units.stop + 1]
+            return logit_sums(self.terms, self.area, offset, starts, coefficients, effects[units])
+
+        step = max(len(effects) * _TASK_VALUES // self.terms.size, 1)
+        areas, slopes = zip(*Chunks(_slices(len(effects), step)).map(of), strict=True)
+        return np.vstack(areas), np.vstack(slopes)
 
     def _pieces(self) -> Chunks[slice]:
         return Chunks(_slices(len(self.area), piece_size(self.terms.shape[1])))
