@@ -15,6 +15,8 @@ from geoagg.addresses import censored
 
 logger = logging.getLogger("geoagg")
 
+OUT_OF_MEMORY = "Memory ran out. Lower --memory, or use fewer classes or layers."
+
 
 class GeoaggError(ValueError):
     """Something the user can mend. The message gives the value, the rule and the likely fix."""

@@ -15,7 +15,7 @@ from geoagg.cli import catalog
 from geoagg.cli.command import as_command
 from geoagg.cli.display import say
 from geoagg.cli.help import Command, Group
-from geoagg.errors import GeoaggError
+from geoagg.errors import OUT_OF_MEMORY, GeoaggError
 from geoagg.settings import table
 from geoagg.settings.table import Destination, OptionalDestination
 
@@ -39,7 +39,7 @@ def main() -> None:
         say("Error", str(error))
         sys.exit(1)
     except MemoryError:
-        say("Error", "Memory ran out. Lower --memory, or use fewer classes or layers.")
+        say("Error", OUT_OF_MEMORY)
         sys.exit(1)
     finally:
         gc.freeze()  # or Python searches every object for garbage as it exits

@@ -21,7 +21,8 @@ import xarray as xr
 from dask.utils import format_bytes
 
 import geoagg
-from geoagg.errors import GeoaggError, InputError, Messages, recording, warn
+from geoagg.addresses import censored
+from geoagg.errors import OUT_OF_MEMORY, GeoaggError, InputError, Messages, recording, warn
 from geoagg.estimation.blocks import memory_budget
 from geoagg.estimation.results import Results
 from geoagg.io.catalog.catalog import resolve, using_catalogs
@@ -62,7 +63,7 @@ class Runner:
             with _leaving_no_drafts(self.folder):
                 yield
         except Exception as error:
-            message = f"The {what} could not be made: {_cause(error)}"
+            message = censored(f"The {what} could not be made: {_cause(error)}")
             self.failures[message] = error
             traceback.clear_frames(error.__traceback__)  # they may hold the memory that ran out
             self.messages.warnings.append(message)  # for the report
@@ -188,6 +189,8 @@ def _leaving_no_drafts(folder: Path) -> Iterator[None]:
 def _cause(error: Exception) -> str:
     if isinstance(error, GeoaggError):
         return str(error)
+    if isinstance(error, MemoryError):
+        return OUT_OF_MEMORY
     return getattr(error, "strerror", None) or f"{type(error).__name__}: {error}"
 
 

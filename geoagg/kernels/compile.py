@@ -1,7 +1,7 @@
 """How every kernel is compiled.
 
-Kernels are serial and release the GIL; dask supplies the threads. (numba's own threads abort the
-process when they are started from several of dask's.)
+Kernels are serial and release the GIL; dask and `Chunks.map` supply the threads. (numba's own
+abort the process when they are started from several of those.)
 """
 
 import inspect

@@ -101,12 +101,12 @@ def test_a_disk_that_fills_is_foreseen_and_named(tmp_path, monkeypatch):
 def test_results_outlive_a_report_or_an_export_that_fails(tmp_path, monkeypatch):
     def half_written(_, path):
         path.write_text("half")
-        raise MemoryError("no room")
+        raise RuntimeError("no room")
 
     monkeypatch.setattr("geoagg.jobs.downscale.run.write_report", half_written)
     monkeypatch.setitem(write._EXPORTS, "netcdf", (half_written, ".nc"))
     out = tmp_path / "run"
-    with pytest.warns(GeoaggWarning, match="is missing.*MemoryError: no room") as said:
+    with pytest.warns(GeoaggWarning, match="is missing.*RuntimeError: no room") as said:
         run = geoagg.downscale(**settings_in(tmp_path), export=["netcdf", "csv"], out=out)
     missing = [str(one.message).split()[0] for one in said if one.category is GeoaggWarning]
     assert missing == ["shares.nc", "report.html"]
@@ -117,20 +117,25 @@ def test_results_outlive_a_report_or_an_export_that_fails(tmp_path, monkeypatch)
 
 def test_the_map_outlives_validation_zones_and_errors_that_fail(tmp_path, monkeypatch):
     def fail(*_, **__):
-        raise MemoryError("no room")
+        raise MemoryError
+
+    def time_out(*_):
+        raise OSError("wet.tif?token=sesame, band 1: IReadBlock failed")
 
     settings, out = settings_in(tmp_path), tmp_path / "run"
     settings |= {"zones": settings["units"], "zone_id": settings["id"]}
     monkeypatch.setattr("geoagg.jobs.downscale.run.Validation.table", fail)
-    monkeypatch.setattr("geoagg.jobs.downscale.run.Zones.table", fail)
+    monkeypatch.setattr("geoagg.jobs.downscale.run.Zones.table", time_out)
     # The last of the errors' files, so that the others are there to be taken back.
     monkeypatch.setattr("geoagg.models.shares.results.ShareResults.outside_range", fail)
-    said = r"(?s)validation.csv.*no room.*zones.csv.*maps of errors.*whole, and are in .*run"
+    said = r"(?s)validation.csv.*Lower --memory.*zones.csv.*maps of errors.*whole, and are in .*run"
     with pytest.raises(geoagg.GeoaggError, match=said):
         geoagg.downscale(**settings, validate=True, uncertainty=True, out=out)
     assert {file.name for file in out.glob("*.tif")} == {"shares.tif", "area.tif"}
     assert {file.name for file in out.glob("*.csv")} == {"units.csv", "coefficients.csv"}
-    assert "zones.csv could not be made" in (out / "report.html").read_text(encoding="utf-8")
+    page = (out / "report.html").read_text(encoding="utf-8")
+    assert "zones.csv could not be made" in page
+    assert "sesame" not in page
 
 
 def test_units_off_the_rasters_count_as_left_out(tmp_path):
