@@ -5,8 +5,9 @@ gives a product; a category gives an effect for every level. Terms come in group
 penalty, and groups in families whose penalties are shrunk toward each other.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations
 from typing import Any, Self
 
@@ -14,10 +15,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from geoagg.errors import InputError
-from geoagg.estimation.chunks import Chunks
+from geoagg.estimation.chunks import Chunks, piece_size, pieces
 from geoagg.estimation.design import Design, level_positions
 from geoagg.estimation.formula import parse_formula, quote
-from geoagg.kernels.tables import add_interpolated, add_pair_products
+from geoagg.kernels.tables import add_curves, as_lines, guide_to
 from geoagg.limits import MAX_TERMS
 
 _SPLINES = 6
@@ -25,7 +26,6 @@ _INTERVALS = 64  # a curve is stored piecewise linear, which is quick to evaluat
 _RANK_PART = 0.3  # knots are spaced this much by rank, and the rest by value
 _TAILS = 0.002  # beyond these quantiles a layer's effect is constant
 _MOST_INTERACTING = 16
-_PIECE = 2**15
 
 
 @dataclass(frozen=True)
@@ -51,8 +51,13 @@ class Curve:
     def n_splines(self) -> int:
         return len(self.heights) - 2
 
-    def add_to(self, out: NDArray, values: NDArray, table: NDArray) -> None:
-        add_interpolated(values.astype(float), self.knots, np.ascontiguousarray(table), out)
+    @cached_property
+    def guide(self) -> NDArray:
+        return guide_to(self.knots)
+
+    @cached_property
+    def lines(self) -> NDArray:
+        return as_lines(self.knots, self.heights)
 
 
 class Basis(Design):
@@ -99,7 +104,7 @@ class Basis(Design):
         matrix[0], row, bounded = 1, 1, []
         for name, curve in self.curves.items():
             functions = np.zeros((len(curve.heights), size))
-            curve.add_to(functions, columns[name], curve.heights)
+            _add_curves([curve], [columns[name]], [curve.lines], np.empty((0, 0)), functions)
             matrix[row : (row := row + 1 + curve.n_splines)] = functions[:-1]
             bounded.append(functions[-1].copy())
         for a, b in self._pairs:
@@ -112,36 +117,25 @@ class Basis(Design):
 
     def index(self, columns: Mapping[str, NDArray], size: int, coefficients: NDArray) -> NDArray:
         """As coefficients times `matrix`, but each curve is summed into one table beforehand."""
+        if self.curves and size > piece_size(1):
+            parts = pieces({name: columns[name] for name in self.variables}, 1)
+            return np.hstack([self.index(p, at.stop - at.start, coefficients) for at, p in parts])
         widths = [1, *(1 + curve.n_splines for curve in self.curves.values()), len(self._pairs)]
         widths += [len(levels) for levels in self.levels.values()]
         intercept, *parts = np.split(coefficients, np.cumsum(widths)[:-1], axis=1)
         of_curves, (of_pairs, *of_levels) = parts[: len(self.curves)], parts[len(self.curves) :]
-        tables = [
-            np.vstack([part @ curve.heights[:-1], curve.heights[-1:][: len(self._pairs)]])
+        lines = [
+            np.vstack([np.tensordot(part, curve.lines[:-1], 1), curve.lines[-1:]])
             for part, curve in zip(of_curves, self.curves.values(), strict=True)
         ]
         index = np.empty((len(coefficients), size))
-        for start in range(0, size, _PIECE):
-            piece = [columns[name][start : start + _PIECE] for name in self.curves]
-            count = min(_PIECE, size - start)
-            index[:, start : start + count] = self._sum_curves(piece, count, tables, of_pairs)
-        index += intercept
+        index[:] = intercept
+        if lines:
+            values = [columns[name] for name in self.curves]
+            _add_curves(list(self.curves.values()), values, lines, of_pairs, index)
         for (name, levels), effects in zip(self.levels.items(), of_levels, strict=True):
             index += np.pad(effects, ((0, 0), (0, 1)))[:, level_positions(columns[name], levels)]
         return index
-
-    def _sum_curves(
-        self, piece: list[NDArray], size: int, tables: list[NDArray], of_pairs: NDArray
-    ) -> NDArray:
-        """With pairs, each table has one more row: the bounded line that they multiply."""
-        sums, bounded = np.zeros((len(of_pairs) + 1, size)), np.empty((len(piece), size))
-        curves = self.curves.values()
-        for row, curve, values, table in zip(bounded, curves, piece, tables, strict=True):
-            curve.add_to(sums, values, table)
-            if self._pairs:
-                row[:], sums[-1] = sums[-1], 0
-        add_pair_products(bounded, np.ascontiguousarray(of_pairs), sums)
-        return sums[:-1]
 
     def is_dummy(self) -> NDArray:
         flags = [family == "category" for family, terms in self.groups for _ in terms]
@@ -164,6 +158,18 @@ class Basis(Design):
             for name, curve in state["curves"].items()
         }
         return cls(curves, state["levels"])
+
+
+def _add_curves(
+    curves: Sequence[Curve],
+    values: list[NDArray],
+    lines: list[NDArray],
+    pairs: NDArray,
+    out: NDArray,
+) -> None:
+    knots, guides = np.array([c.knots for c in curves]), np.array([c.guide for c in curves])
+    tables = knots, guides, np.array(lines), np.array(pairs, order="C")
+    add_curves(np.array(values, float), *tables, out)
 
 
 def _knots(values: NDArray) -> NDArray:

@@ -191,9 +191,9 @@ def piece_size(width: int) -> int:
 
 def pieces(columns: Columns, width: int) -> Iterator[tuple[slice, Columns]]:
     """A chunk's rows and columns, `piece_size` rows at a time. There is at least one piece."""
-    step = piece_size(width)
-    for start in range(0, len(next(iter(columns.values()))) or 1, step):
-        rows = slice(start, start + step)
+    size, step = len(next(iter(columns.values()))), piece_size(width)
+    for start in range(0, size or 1, step):
+        rows = slice(start, min(start + step, size))
         yield rows, {name: values[rows] for name, values in columns.items()}
 
 

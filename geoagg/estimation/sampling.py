@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from geoagg.estimation.chunks import Chunks, Columns
+from geoagg.estimation.chunks import Chunks, Columns, pieces
 from geoagg.estimation.scan import complete, member_arrays, uniform_by_key
 from geoagg.members import STRATUM
 
@@ -59,14 +59,22 @@ def _draw(
     columns: Columns, variables: Sequence[str], density: NDArray, width: int, shift: float
 ) -> Columns:
     """Draw members with a chance in proportion to their area, and weigh them by its inverse."""
-    if width:
-        row = columns["cell"] // width
-        uniform = row * _DOWN + (columns["cell"] - row * width) * _ACROSS + shift
-    else:
-        uniform = uniform_by_key(columns["cell"]) + shift
-    chance = columns["area"] * density.take(columns["unit"])
-    rows = np.flatnonzero(uniform - np.floor(uniform) < chance)
-    drawn = {name: values[rows] for name, values in columns.items()}
-    drawn["area"] = drawn["area"] / np.minimum(chance[rows], 1)
+    rows, chances = [], []
+    for span, piece in pieces(columns, 1):
+        chance = piece["area"] * density.take(piece["unit"])
+        chosen = np.flatnonzero(_uniform(piece["cell"], width, shift) < chance)
+        rows.append(span.start + chosen)
+        chances.append(chance[chosen])
+    drawn = {name: values[np.concatenate(rows)] for name, values in columns.items()}
+    drawn["area"] = drawn["area"] / np.minimum(np.concatenate(chances), 1)
     usable = complete(drawn, variables)
     return {name: values[usable] for name, values in drawn.items()}
+
+
+def _uniform(cell: NDArray, width: int, shift: float) -> NDArray:
+    if width:
+        row = cell // width
+        values = row * _DOWN + (cell - row * width) * _ACROSS + shift
+    else:
+        values = uniform_by_key(cell) + shift
+    return values - np.floor(values)

@@ -1,4 +1,4 @@
-"""Functions of one layer, read from a table."""
+"""Functions of layers, read from tables."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -6,58 +6,63 @@ from numpy.typing import NDArray
 from geoagg.kernels.compile import kernel
 from geoagg.kernels.vector import TILE, add_index, new_tile
 
-_GUIDES = 2048
+_STEPS = 2048
+
+
+def guide_to(knots: NDArray) -> NDArray:
+    """The knot below each of many even steps, from which a value's own knot is seldom far."""
+    steps = (knots - knots[0]) * (_STEPS / (knots[-1] - knots[0]))
+    below = np.searchsorted(steps, np.arange(_STEPS + 1) - 1e-6) - 1  # allowing for rounding
+    return below.clip(0, len(knots) - 2).astype(np.uint32)
+
+
+def as_lines(knots: NDArray, heights: NDArray) -> NDArray:
+    """From (row, knot) heights to (row, interval, [height, slope])."""
+    return np.dstack([heights[:, :-1], np.diff(heights) / np.diff(knots).clip(1e-300)])
 
 
 @kernel
-def add_interpolated(values: NDArray, knots: NDArray, table: NDArray, out: NDArray) -> None:
-    """Add to (row, member) `out` the rows of a (row, knot) table, held at its ends."""
-    low, high, last = knots[0], knots[-1], len(knots) - 2
-    # Even steps point at the knot below them, from which the right one is seldom far.
-    guide, per_step, at = np.empty(_GUIDES + 1, np.uint32), _GUIDES / (high - low), 0
-    for step in range(_GUIDES + 1):
-        while at < last and (knots[at + 1] - low) * per_step < step:
-            at += 1
-        guide[step] = at
-    lines = np.empty((len(table), last + 1, 2))  # a height and a slope, side by side
-    for row in range(len(table)):
-        for at in range(last + 1):
-            width = max(knots[at + 1] - knots[at], 1e-300)
-            lines[row, at, 0] = table[row, at]
-            lines[row, at, 1] = (table[row, at + 1] - table[row, at]) / width
+def add_curves(
+    values: NDArray, knots: NDArray, guides: NDArray, lines: NDArray, pairs: NDArray, out: NDArray
+) -> None:
+    """Add to (row, member) `out` each layer's `lines` at its values, held at their ends.
 
+    The first four are by layer. If the (row, pair) coefficients `pairs` have any columns, `lines`
+    has one more row, and they multiply the products of each two layers' values of that row.
+    """
+    n_layers, n_rows, n_pairs = len(values), len(out), pairs.shape[1]
     below, beyond, one = np.empty(TILE, np.uint32), np.empty(TILE), np.uint32(1)
-    for start in range(0, len(values), TILE):
-        piece = values[start : start + TILE]
-        for i in range(len(piece)):
-            x = piece[i] if piece[i] > low else low
-            beyond[i] = x = x if x < high else high
-            below[i] = np.uint32((x - low) * per_step)
-        for i in range(len(piece)):
-            x, knot = beyond[i], guide[below[i]]
-            knot += np.uint32(x > knots[knot + one])  # the usual step, with no branch to mispredict
-            while x > knots[knot + one]:
-                knot += one
-            below[i], beyond[i] = knot, x - knots[knot]
-        for row in range(len(table)):
-            line, target = lines[row], out[row, start : start + TILE]
-            for i in range(len(piece)):
-                target[i] += line[below[i], 0] + beyond[i] * line[below[i], 1]
-
-
-@kernel
-def add_pair_products(values: NDArray, coefficients: NDArray, out: NDArray) -> None:
-    """Add to each row of `out` its (row, pair) coefficients times each pair of rows of `values`."""
-    if coefficients.shape[1] == 0:
-        return
-    products = new_tile(coefficients.shape[1])
-    for start in range(0, values.shape[1], TILE):
-        size, pair = min(TILE, values.shape[1] - start), 0
-        for a in range(len(values)):
-            for b in range(a + 1, len(values)):
-                first, second = values[a, start:], values[b, start:]
+    factors, products = new_tile(n_layers), new_tile(n_pairs)
+    for start in range(0, out.shape[1], TILE):
+        size = min(TILE, out.shape[1] - start)
+        for layer in range(n_layers):
+            piece, edges, guide = values[layer, start:], knots[layer], guides[layer]
+            low, high = edges[0], edges[-1]
+            per_step = _STEPS / (high - low)
+            for i in range(size):
+                x = piece[i] if piece[i] > low else low
+                beyond[i] = x = x if x < high else high
+                below[i] = np.uint32((x - low) * per_step)
+            for i in range(size):
+                x, knot = beyond[i], guide[below[i]]
+                knot += np.uint32(x > edges[knot + one])  # the usual step, with no branch
+                while x > edges[knot + one]:
+                    knot += one
+                below[i], beyond[i] = knot, x - edges[knot]
+            for row in range(n_rows):
+                line, target = lines[layer, row], out[row, start:]
                 for i in range(size):
-                    products[pair, i] = first[i] * second[i]
-                pair += 1
-        for row in range(len(coefficients)):
-            add_index(products, size, coefficients[row], out[row, start:])
+                    target[i] += line[below[i], 0] + beyond[i] * line[below[i], 1]
+            if n_pairs:
+                line = lines[layer, n_rows]
+                for i in range(size):
+                    factors[layer, i] = line[below[i], 0] + beyond[i] * line[below[i], 1]
+        if n_pairs:
+            pair = 0
+            for a in range(n_layers):
+                for b in range(a + 1, n_layers):
+                    for i in range(size):
+                        products[pair, i] = factors[a, i] * factors[b, i]
+                    pair += 1
+            for row in range(n_rows):
+                add_index(products, size, pairs[row], out[row, start:])

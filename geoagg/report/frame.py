@@ -12,11 +12,11 @@ import shapely
 from numpy.typing import NDArray
 
 from geoagg.errors import InputError
+from geoagg.estimation.chunks import Chunks
 from geoagg.grid.crs import crs_of
 from geoagg.grid.grid import Grid, Window
 from geoagg.grid.ground import aspect
 from geoagg.grid.outlines import Outlines, Rings
-from geoagg.io.writers.geotiff import THREADS
 from geoagg.report.record import RunRecord
 from geoagg.statistics.places import unit_labels
 
@@ -78,16 +78,15 @@ class Frame:
         """
         (top, left, bottom, right), side = self.window, step * max(_PIECE // step, 1)
 
-        def piece(row: int, column: int) -> NDArray:
-            window = (row, min(row + side, bottom)), (column, min(column + side, right))
-            return np.stack(
-                [_block_means(band, step) for band in dataset.read(bands, window=window)]
-            )
+        def strip(row: int) -> NDArray:
+            with rasterio.open(geotiff) as dataset:  # one for each thread
+                rows = row, min(row + side, bottom)
+                windows = ((rows, (at, min(at + side, right))) for at in range(left, right, side))
+                pieces = (dataset.read(bands, window=window) for window in windows)
+                return np.dstack([[_block_means(band, step) for band in piece] for piece in pieces])
 
-        options = {"GDAL_CACHEMAX": 2**26, "GDAL_NUM_THREADS": str(THREADS)}
-        with rasterio.Env(**options), rasterio.open(geotiff) as dataset:
-            rows, columns = range(top, bottom, side), range(left, right, side)
-            return np.block([[piece(row, column) for column in columns] for row in rows])
+        with rasterio.Env(GDAL_CACHEMAX=2**26):
+            return np.hstack(list(Chunks(range(top, bottom, side)).map(strip)))
 
     def simplified(self, tolerance: float) -> Rings:
         """The rings, to within so many cells."""

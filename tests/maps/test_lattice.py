@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import ndimage
 
 from geoagg.kernels.fields import add_field, gather
-from geoagg.kernels.tables import add_interpolated
+from geoagg.kernels.tables import add_curves, as_lines, guide_to
 from geoagg.maps.lattice import Lattice
 
 factors = st.integers(1, 7)
@@ -66,5 +66,6 @@ def test_a_table_is_read_as_numpy_interpolates(skew):
     knots, table = np.sort(random.lognormal(0, skew, 65)), random.random((1, 65))
     values = np.r_[knots, random.lognormal(0, 1.5 * skew, 2000)]
     out = np.zeros((1, len(values)))
-    add_interpolated(values, knots, table, out)
+    tables = knots[None], guide_to(knots)[None], as_lines(knots, table)[None]
+    add_curves(values[None], *tables, np.empty((1, 0)), out)
     assert_allclose(out[0], np.interp(values, knots, table[0]), atol=1e-12)

@@ -1,10 +1,11 @@
 """Members kept on disk for one run, in the form that is quickest to read again and again.
 
-A file holds one variable of one tile, in NumPy's format. Units, cells and most areas come in long
-runs, and are stored as those. Measurements hardly shrink, and are stored as they are.
+A file holds one variable of one tile. Units, cells and most areas come in long runs, and are stored
+as those. Measurements hardly shrink, and are stored as they lie in memory.
 """
 
 import os
+import pickle
 import tempfile
 import weakref
 from functools import partial
@@ -19,6 +20,7 @@ from geoagg.errors import InputError
 from geoagg.io.staging.claims import Claim, is_abandoned, local_owner
 from geoagg.io.staging.disk import missing_folders, remove_empty, remove_folder
 from geoagg.io.store.tiles import from_tiles, write_tiles
+from geoagg.kernels.runs import expand_runs
 
 _TEMPORARY = "geoagg-members-"
 _SHORTEST_RUNS = 6  # on average; shorter ones save too little
@@ -37,7 +39,8 @@ def spill(ds: xr.Dataset, parent: Path, client: Any) -> xr.Dataset:
         try:
             if client and not all(client.run(os.path.isdir, str(lease.folder)).values()):
                 raise FileNotFoundError("not every worker can see that folder")
-            writers = {tile: partial(_write, lease.folder, tile) for tile in range(len(tiles))}
+            dtypes = [variable.dtype for variable in lazy.values()]
+            writers = {t: partial(_write, lease.folder, t, dtypes) for t in range(len(tiles))}
             write_tiles([variable.data for variable in lazy.values()], writers)
         except BaseException:
             lease.end()
@@ -49,50 +52,56 @@ def spill(ds: xr.Dataset, parent: Path, client: Any) -> xr.Dataset:
         ) from error
     stored = {}
     for number, (name, variable) in enumerate(lazy.items()):
-        readers = [partial(_read, lease.folder, tile, number, lease) for tile in range(len(tiles))]
+        files = (lease.folder / f"{number}-{tile}" for tile in range(len(tiles)))
+        sized = zip(files, tiles, strict=True)
+        readers = [partial(_read, file, size, variable.dtype, lease) for file, size in sized]
         values = from_tiles(lease.folder / str(number), readers, tiles, variable.dtype)
         stored[name] = xr.Variable(variable.dims, values, variable.attrs)
     return ds.assign(stored)
 
 
-def _write(folder: Path, tile: int, *columns: NDArray) -> None:
-    for number, values in enumerate(columns):
+def _write(folder: Path, tile: int, dtypes: list[np.dtype], *columns: NDArray) -> None:
+    for number, (column, dtype) in enumerate(zip(columns, dtypes, strict=True)):
+        values = np.ascontiguousarray(column, dtype)
         with (folder / f"{number}-{tile}").open("wb") as file:
-            for array in _packed(np.ascontiguousarray(values)):
-                np.save(file, array)
+            if dtype.hasobject:
+                pickle.dump(values, file)
+            else:
+                file.write(_packed(values).view(np.uint8))
 
 
-def _packed(values: NDArray) -> list[NDArray]:
-    """The values, or else their runs: the lengths, the first values, and the step within each."""
-    if values.dtype.kind in "fiub" and values.itemsize <= 8 and len(values):
-        bits = values.view(f"u{values.itemsize}")  # so that NaN equals NaN
-        for step in (0, 1) if values.dtype.kind in "iu" and values.itemsize >= 4 else (0,):
-            tried = bits[len(bits) // 2 :][:_TRIED]
-            if np.count_nonzero(np.diff(tried) != step) * _SHORTEST_RUNS < len(tried):
+def _packed(values: NDArray) -> NDArray:
+    """The values, or else, in fewer bytes: their runs' step, lengths and first values."""
+    if values.itemsize in (4, 8):
+        bits = values.view(f"i{values.itemsize}")  # so that NaN equals NaN
+        tried = np.diff(bits[len(bits) // 2 :][:_TRIED])
+        for step in (0, 1):
+            if np.count_nonzero(tried != step) * _SHORTEST_RUNS < len(tried):
                 starts = np.r_[0, np.flatnonzero(np.diff(bits) != step) + 1]
                 if len(starts) * _SHORTEST_RUNS < len(values):
-                    return [values[starts], np.diff(starts, append=len(values)), np.array(step)]
-    return [values]
+                    return np.r_[step, np.diff(starts, append=len(bits)), bits[starts]]
+    return values
 
 
-def _read(folder: Path, tile: int, number: int, lease: object) -> NDArray:
+def _read(file: Path, size: int, dtype: np.dtype, lease: object) -> NDArray:
     """`lease` is an argument so that the folder outlives every graph that reads it."""
     try:
-        with (folder / f"{number}-{tile}").open("rb") as file:
-            values = np.load(file, allow_pickle=True)  # only this process's user can write here
-            if not file.peek(1):
-                return values
-            lengths, step = np.load(file), np.load(file)
-    except (OSError, EOFError, ValueError) as error:
+        stored = np.fromfile(file, np.uint8)
+        if dtype.hasobject:
+            return pickle.loads(stored.data)  # nobody but this user can write in the folder
+        if len(stored) == size * dtype.itemsize:
+            return stored.view(dtype)
+        numbers = stored.view(np.int64)
+        lengths, firsts = numbers[1:].reshape(2, -1)
+        if lengths.sum() != size:
+            raise ValueError("a file is cut short")
+    except (OSError, EOFError, ValueError, pickle.UnpicklingError) as error:
         raise InputError(
-            f"The members that were kept in {folder} cannot be read ({error}). Does something "
+            f"The members that were kept in {file.parent} cannot be read ({error}). Does something "
             "clear that folder? Choose another (--scratch), and run again."
         ) from error
-    if not step:
-        return values.repeat(lengths)
-    values = (values - (lengths.cumsum() - lengths).astype(values.dtype)).repeat(lengths)
-    values += np.arange(len(values), dtype=values.dtype)
-    return values
+    expand_runs(firsts, lengths, numbers[0], values := np.empty(size, f"i{dtype.itemsize}"))
+    return values.view(dtype)
 
 
 class _TemporaryFolder:

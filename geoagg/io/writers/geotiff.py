@@ -31,7 +31,7 @@ _Tile = tuple[int, int, int]  # its band, row and column
 _TILE = 512
 _GDAL_FAILURES = RasterioError, CPLE_BaseError
 _CACHE_BYTES = 64 * 2**20  # GDAL's default is a share of the machine's memory
-THREADS = min(CPU_COUNT, 8)
+_THREADS = min(CPU_COUNT, 8)
 # ZSTD is quicker, but optional in GDAL's builds. Higher levels cost time and save next to nothing.
 _COMPRESSION = {"compress": "DEFLATE", "zlevel": 1, "predictor": 3, "bigtiff": "IF_SAFER"}
 _TILING = {"driver": "GTiff", "tiled": True, "blockxsize": _TILE, "blockysize": _TILE}
@@ -87,7 +87,7 @@ def _cog_writer(path: Path, mapped: BlockMap) -> Iterator[BlockWriter]:
         with dataset:
             yield write
         advance(f"Compressing {path.name}")
-        with rasterio.Env(GDAL_NUM_THREADS=str(THREADS)), writing(path, *_GDAL_FAILURES):
+        with rasterio.Env(GDAL_NUM_THREADS=str(_THREADS)), writing(path, *_GDAL_FAILURES):
             _add_overviews(plain)
             _check_whole(plain, filled)
             _compress(plain, path, len(mapped.classes or ()))
