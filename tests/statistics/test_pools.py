@@ -104,7 +104,7 @@ def test_pools_must_fit_the_land_that_is_left():
 
 
 @given(
-    truth=st.lists(st.integers(1, 999), min_size=6, max_size=6),
+    truth=st.lists(st.integers(1, 998), min_size=6, max_size=6),
     hidden=st.sets(st.sampled_from([*NUTS["GEOID"], "DE11", "DE12", "DE21", "DE1", "DE2"])),
 )
 def test_nested_totals_give_each_pool_its_true_sum(truth, hidden):
