@@ -163,8 +163,16 @@ def balance(
         far_step = log_ratio * np.maximum(
             1, boost * _FAR / figures.largest_in_part(log_ratio).clip(_FAR)
         )
-        step = np.where(is_far, far_step, newton * step_length)
+        is_near = figures.largest_in_part(newton) < _SAFE_STEP
+        halley = _halley(newton, current, figures.sums(np.einsum("jkk->jk", slopes)))
+        step = np.where(is_far, far_step, np.where(is_near, halley, newton * step_length))
         offsets = np.where(
             figures.absent, ABSENT, (offsets + figures.spread(step)).clip(-_FARTHEST, _FARTHEST)
         )
     return offsets, measure(offsets).area
+
+
+def _halley(newton: NDArray, area: NDArray, slope: NDArray) -> NDArray:
+    """Newton's step, allowing for the bend of a logistic curve with this area and slope."""
+    bend = 2 * slope / area.clip(1e-300) - 1
+    return newton / (1 + bend * newton.clip(-_SAFE_STEP, _SAFE_STEP) / 2)

@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from geoagg.errors import InputError, listing, warn
-from geoagg.estimation.chunks import Chunks, Columns, Rows, row_chunks
+from geoagg.estimation.chunks import Chunks, Columns, Rows, pieces, row_chunks
 from geoagg.estimation.design import Design, check_variables, find_levels, level_codes
 from geoagg.estimation.formula import Formula
 from geoagg.kernels.moments import run_starts
@@ -194,7 +194,8 @@ def _scan_chunk(
     unit, area = columns["unit"], columns["area"] * complete(columns, variables)
     starts = run_starts(np.ascontiguousarray(unit, np.int32))[:-1]
     usable = (area > 0) & np.repeat(fitted[unit[starts]], np.diff(np.r_[starts, len(unit)]))
-    drawn = np.flatnonzero(usable & (uniform_by_key(columns["cell"]) < rate))
+    is_drawn = [uniform_by_key(piece["cell"]) < rate for _, piece in pieces(columns, 1)]
+    drawn = np.flatnonzero(usable & np.concatenate(is_drawn))
     seen = {}
     for name in variables:
         values = columns[name] if usable.all() else columns[name][usable]

@@ -113,7 +113,8 @@ def grid_members(prediction: xr.DataArray, dtype: DTypeLike, *, with_area: bool)
     _check_prediction(prediction)
     grid = Grid.of(prediction)
     values, area, cell, unit = _aligned_chunks(prediction)
-    touched = dask.compute(*(delayed(_touched)(part, grid.shape) for part in cell))
+    touched = (delayed(_touched)(part, grid.shape) for part in cell)
+    touched = dask.compute(*touched, optimize_graph=False)  # or each would search the whole graph
 
     pieces = defaultdict(list)
     for numbers, *arrays in zip(touched, values, area, cell, unit, strict=True):

@@ -46,16 +46,14 @@ def logit_sums(
 
 
 @kernel
-def row_index(terms: NDArray, coefficients: NDArray) -> NDArray:
-    """By (row, member), (row, term) coefficients times the terms, in double precision."""
-    index = np.empty((len(coefficients), len(terms)))
-    for i in range(len(terms)):
+def row_index(terms: NDArray, coefficients: NDArray, start: int, stop: int, out: NDArray) -> None:
+    """Fill these members of (row, member) `out` with (row, term) coefficients times the terms."""
+    for i in range(start, stop):
         for row in range(len(coefficients)):
             total = 0.0
             for term in range(terms.shape[1]):
                 total += coefficients[row, term] * terms[i, term]
-            index[row, i] = total
-    return index
+            out[row, i] = total
 
 
 @kernel

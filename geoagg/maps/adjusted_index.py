@@ -29,8 +29,12 @@ class Adjustment:
     offsets: NDArray
     field: Field | None = None
 
+    @cached_property
+    def _against_base(self) -> NDArray:
+        return np.ascontiguousarray(against_base(self.offsets).T)
+
     def add_to(self, index: NDArray, unit: NDArray, cell: NDArray | None) -> None:
-        for row, offsets in zip(index, against_base(self.offsets).T, strict=True):
+        for row, offsets in zip(index, self._against_base, strict=True):
             row += offsets.take(unit)
         if self.field and cell is not None:
             self.field.add_to(index, cell)

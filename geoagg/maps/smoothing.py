@@ -48,8 +48,9 @@ class SoftPredictor(SharePredictor):
         shares = member_shares(_index_by_layers(self, columns))
         shares *= 1 - self.softening
         self.surroundings.add_to(shares, columns["cell"])
-        logs = np.log(shares.clip(1e-300, out=shares), out=shares)
-        index = logs[1:] - logs[0] - self.offset_levels
+        np.maximum(shares, 1e-300, out=shares)
+        index = np.log(odds := shares[1:] / shares[0], out=odds)
+        index -= self.offset_levels
         if any(self.offsets):
             index += offset_matrix(columns, self.offsets, index.shape[1])
             index[:, np.isnan(index).any(0)] = np.nan

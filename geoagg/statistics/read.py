@@ -105,10 +105,8 @@ class Statistics:
 
     def _by_unit(self, area: pd.Series, name: str) -> np.ndarray:
         ids = self._ids_like(area)
-        if (
-            not area.index.is_unique
-            or not ids[self._places.ids.isin(self.units)].isin(area.index).any()
-        ):
+        used = ids[self._places.ids.astype(object).isin(self.units)]  # Arrow's text is slow at this
+        if not area.index.is_unique or not used.astype(object).isin(area.index).any():
             raise InputError(
                 f"{name} must have one entry for each unit id, such as {listing(self.units, 3)}. "
                 f"It has {listing(area.index, 3)}."

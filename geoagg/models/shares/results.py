@@ -26,6 +26,7 @@ from geoagg.models.shares.labels import LabelEffects
 
 _MAX_INDEX = 300.0
 _SAMPLED_VALUES = 20_000_000
+_CURVE_MEMBERS, _CURVE_PER_UNIT = 50_000, 24
 _STORED_FIELDS = "offsets", "classes", "listed"
 
 
@@ -155,7 +156,8 @@ class ShareResults(Results):
         predictor = self._predictor
         if self._kept_data is None or not predictor.design.variables:
             return None
-        members, effects = self._scan.sample, predictor.effects_of(self._data.ds.indexes["unit_id"])
+        effects = predictor.effects_of(self._data.ds.indexes["unit_id"])
+        members = _some_of(self._scan.sample, max(_CURVE_MEMBERS, _CURVE_PER_UNIT * len(effects)))
         shares = member_shares(predictor.index(members) + effects[members["unit"]].T)
         design, covariance = predictor.design, self._estimate.covariance
         groups = ValueGroups.by_value(members, design)
@@ -228,12 +230,19 @@ def sampled_marginal_effects(fit: ShareResults, alpha: float = 0.05) -> pd.DataF
     return fit._marginal_effects(alpha, sampled=True)
 
 
+def _some_of(sample: Columns, size: int) -> Columns:
+    """At most so many members, as if at random, and in their order."""
+    draws = uniform_by_key(np.arange(len(sample["unit"])))
+    rows = np.sort(np.argpartition(draws, min(size, len(draws)) - 1)[:size])
+    return {name: values[rows] for name, values in sample.items()}
+
+
 def _few_members(fit: ShareResults) -> FittedData:
     members, sample = fit._data.members, fit._scan.sample
     contrasts = len(members.variables) + sum(map(len, members.design.levels.values()))
     size = np.clip(_SAMPLED_VALUES // (contrasts * len(fit.params) + 1), 2_000, 20_000)
-    rows = np.argsort(uniform_by_key(np.arange(len(sample["unit"]))))[:size]
-    kept = {name: ("member", sample[name][rows]) for name in ("unit", "area", *members.variables)}
+    sample = _some_of(sample, size)
+    kept = {name: ("member", sample[name]) for name in ("unit", "area", *members.variables)}
     ds = fit._data.ds.drop_dims("member").assign(kept)
     few = DesignedMembers(members.design, ds, members.fitted, members.offsets)
     return FittedData(ds, few)

@@ -77,8 +77,10 @@ class Sample:
     def index(self, coefficients: NDArray) -> NDArray:
         """By (row, member), (row, term) coefficients times the terms, plus any offsets."""
         factors = np.array(coefficients, order="C")
-        parts = self._pieces().map(lambda rows: row_index(self.terms[rows], factors))
-        index = np.hstack(list(parts))
+        index = np.empty((len(factors), len(self.area)))
+        self._pieces().map(
+            lambda rows: row_index(self.terms, factors, rows.start, rows.stop, index)
+        )
         return index + self.offsets if len(self.offsets) else index
 
     def indexed(self, coefficients: NDArray) -> Chunks[Indexed]:
