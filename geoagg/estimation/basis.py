@@ -118,8 +118,8 @@ class Basis(Design):
     def index(self, columns: Mapping[str, NDArray], size: int, coefficients: NDArray) -> NDArray:
         """As coefficients times `matrix`, but each curve is summed into one table beforehand."""
         if self.curves and size > piece_size(1):
-            parts = pieces({name: columns[name] for name in self.variables}, 1)
-            return np.hstack([self.index(p, at.stop - at.start, coefficients) for at, p in parts])
+            each = pieces({name: columns[name] for name in self.variables}, 1)
+            return np.hstack([self.index(p, at.stop - at.start, coefficients) for at, p in each])
         widths = [1, *(1 + curve.n_splines for curve in self.curves.values()), len(self._pairs)]
         widths += [len(levels) for levels in self.levels.values()]
         intercept, *parts = np.split(coefficients, np.cumsum(widths)[:-1], axis=1)

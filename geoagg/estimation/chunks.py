@@ -137,9 +137,14 @@ def active_client() -> Any:
     return client if hasattr(client, "scheduler_info") else None
 
 
+def thread_count() -> int:
+    """How many cores a run may use: as many as dask does."""
+    return dask.config.get("num_workers", None) or CPU_COUNT
+
+
 def _own_pool() -> ThreadPoolExecutor:
-    """This thread's workers, as many as dask's."""
-    size = dask.config.get("num_workers", None) or CPU_COUNT
+    """This thread's workers."""
+    size = thread_count()
     if getattr(_thread, "key", None) != (key := (size, os.getpid())):  # a fork has no threads
         _thread.key, _thread.pool = key, ThreadPoolExecutor(size, initializer=_start_worker)
     return _thread.pool

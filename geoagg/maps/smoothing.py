@@ -34,6 +34,7 @@ from geoagg.models.shares.results import SharePredictor
 SWEEPS = (2.0, 1.0, 0.6, 0.6, 0.4, 0.3), (0.3, 0.2, 0.2, 0.15, 0.15, 0.12, 0.12)
 
 LEAST_RATIO = 0.02  # a round may lower a share this far; a zero would send the field to -inf
+_LEAST_SINGLE, _LEAST_DOUBLE = 1e-20, 1e-100  # of the largest patch's area
 _ROUGH_TOLERANCE = 0.05
 _LATTICE_PER_UNIT, _LATTICE_VALUES = 25, 2**23
 
@@ -116,17 +117,21 @@ def _sweep(
     for row, offsets in zip(members.index, against_base(start).T, strict=True):
         row -= offsets[patches.unit]
     field = np.zeros((len(members.index), lattice.size))
+    weights = members.area / members.area.max(initial=1e-300)
 
     def blurred(offsets: NDArray, width: float) -> NDArray:
         shares = members.shares(offsets)
-        shares *= members.area
+        shares *= weights
+        # Single precision is twice as fast, where it has the range.
+        kind = np.float64 if ((shares > 0) & (shares < _LEAST_SINGLE)).any() else np.float32
         areas = [np.bincount(patches.place, share, lattice.size) for share in shares]
-        return lattice.blur(np.array(areas), width)
+        return lattice.blur(np.array(areas, kind), width)
 
     for width in widths:
         offsets, _ = balanced(members, figures, _ROUGH_TOLERANCE, max_iterations=30)
         before, after = Chunks([np.zeros_like(offsets), offsets]).map(blurred, width)
-        ratio = np.divide(after, before, out=np.ones_like(after), where=before > 1e-100)
+        ratio = np.ones(after.shape, np.result_type(after, before))
+        np.divide(after, before, out=ratio, where=before > _LEAST_DOUBLE)
         logs = np.log(np.maximum(ratio, LEAST_RATIO, out=ratio), out=ratio)
         change = logs[1:] - logs[0]
         field += change

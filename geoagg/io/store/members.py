@@ -26,7 +26,7 @@ from geoagg.io.store.layout import (
     write_store,
 )
 from geoagg.io.store.scratch import spill
-from geoagg.io.store.tiles import STORED, reporting
+from geoagg.io.store.tiles import reporting
 from geoagg.limits import DEFAULT_MEMORY
 from geoagg.members import check_members
 
@@ -82,8 +82,6 @@ def cache_members(
     if sum(array.nbytes for array in lazy) <= budget:
         with reporting(lazy[0].name, lazy[0].npartitions):
             return ds.persist()
-    if all(array.name.startswith(STORED) for array in lazy):
-        return ds
     scratch = dask.config.get("geoagg.scratch", None)
     return spill(
         ds, Path(folder or scratch or tempfile.gettempdir()).expanduser().absolute(), client

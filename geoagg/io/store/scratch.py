@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 from geoagg.errors import InputError
 from geoagg.io.staging.claims import Claim, is_abandoned, local_owner
 from geoagg.io.staging.disk import missing_folders, remove_empty, remove_folder
-from geoagg.io.store.tiles import from_tiles, write_tiles
+from geoagg.io.store.tiles import STORED, from_tiles, write_tiles
 from geoagg.kernels.runs import expand_runs
 
 _TEMPORARY = "geoagg-members-"
@@ -28,9 +28,13 @@ _TRIED = 2**12  # values
 
 
 def spill(ds: xr.Dataset, parent: Path, client: Any) -> xr.Dataset:
-    """`ds`, with its lazy variables computed into a temporary folder in `parent`."""
+    """`ds`, with each lazy variable that is not yet on disk in a temporary folder in `parent`."""
     ds = ds.unify_chunks()
-    lazy = {name: v for name, v in ds.variables.items() if v.chunks and v.dims == ("member",)}
+    lazy = {
+        name: v
+        for name, v in ds.variables.items()
+        if v.chunks and v.dims == ("member",) and not v.data.name.startswith(STORED)
+    }
     if not lazy:
         return ds
     tiles = ds.chunksizes["member"]
@@ -67,7 +71,7 @@ def _write(folder: Path, tile: int, dtypes: list[np.dtype], *columns: NDArray) -
             if dtype.hasobject:
                 pickle.dump(values, file)
             else:
-                file.write(_packed(values).view(np.uint8))
+                file.write(_packed(values).view(np.uint8).data)
 
 
 def _packed(values: NDArray) -> NDArray:

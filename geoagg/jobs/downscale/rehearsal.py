@@ -14,9 +14,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from affine import Affine
-from dask.system import CPU_COUNT
 
 import geoagg
+from geoagg.estimation.chunks import thread_count
 from geoagg.kernels.compile import awaits_caching
 from geoagg.kernels.gridding import add_members
 from geoagg.members import unit_coordinates
@@ -45,7 +45,7 @@ def rehearsing(model: str) -> Iterator[None]:
 
 def _start(model: str) -> subprocess.Popen | None:
     is_python = Path(sys.executable or "").name.lower().startswith("python")  # QGIS's is QGIS
-    if not (is_python and CPU_COUNT > 1 and awaits_caching(add_members)):  # a run's last kernel
+    if not (is_python and thread_count() > 1 and awaits_caching(add_members)):  # the last kernel
         return None
     command = sys.executable, "-P", "-m", __name__, model  # -P keeps the user's folder off the path
     quiet = subprocess.DEVNULL

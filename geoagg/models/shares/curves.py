@@ -33,15 +33,17 @@ class ValueGroups:
     @classmethod
     def by_value(cls, members: Columns, design: Design) -> Self:
         """A group for each level, or for each range of a quantity that has as many members."""
+
+        def groups_of(name: str) -> tuple[NDArray, list[Any]]:
+            if name not in design.levels:
+                return _ranges(members[name], members["area"])
+            levels = design.levels[name]
+            return level_positions(members[name], levels), list(map(_as_label, levels))
+
         variables: list[str] = []
         values: list[Any] = []
-        rows = []
-        for name in design.variables:
-            if name in design.levels:
-                found = list(map(_as_label, design.levels[name]))
-                group = level_positions(members[name], design.levels[name])
-            else:
-                group, found = _ranges(members[name], members["area"])
+        rows, each = [], Chunks(design.variables).map(groups_of)
+        for name, (group, found) in zip(design.variables, each, strict=True):
             rows.append(len(values) + group)
             variables += [name] * len(found)
             values += found

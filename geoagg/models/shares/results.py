@@ -26,7 +26,6 @@ from geoagg.models.shares.labels import LabelEffects
 
 _MAX_INDEX = 300.0
 _SAMPLED_VALUES = 20_000_000
-_CURVE_MEMBERS, _CURVE_PER_UNIT = 50_000, 24
 _STORED_FIELDS = "offsets", "classes", "listed"
 
 
@@ -156,8 +155,7 @@ class ShareResults(Results):
         predictor = self._predictor
         if self._kept_data is None or not predictor.design.variables:
             return None
-        effects = predictor.effects_of(self._data.ds.indexes["unit_id"])
-        members = _some_of(self._scan.sample, max(_CURVE_MEMBERS, _CURVE_PER_UNIT * len(effects)))
+        members, effects = self._scan.sample, predictor.effects_of(self._data.ds.indexes["unit_id"])
         shares = member_shares(predictor.index(members) + effects[members["unit"]].T)
         design, covariance = predictor.design, self._estimate.covariance
         groups = ValueGroups.by_value(members, design)
@@ -230,19 +228,12 @@ def sampled_marginal_effects(fit: ShareResults, alpha: float = 0.05) -> pd.DataF
     return fit._marginal_effects(alpha, sampled=True)
 
 
-def _some_of(sample: Columns, size: int) -> Columns:
-    """At most so many members, as if at random, and in their order."""
-    draws = uniform_by_key(np.arange(len(sample["unit"])))
-    rows = np.sort(np.argpartition(draws, min(size, len(draws)) - 1)[:size])
-    return {name: values[rows] for name, values in sample.items()}
-
-
 def _few_members(fit: ShareResults) -> FittedData:
     members, sample = fit._data.members, fit._scan.sample
     contrasts = len(members.variables) + sum(map(len, members.design.levels.values()))
     size = np.clip(_SAMPLED_VALUES // (contrasts * len(fit.params) + 1), 2_000, 20_000)
-    sample = _some_of(sample, size)
-    kept = {name: ("member", sample[name]) for name in ("unit", "area", *members.variables)}
+    rows = np.argsort(uniform_by_key(np.arange(len(sample["unit"]))))[:size]
+    kept = {name: ("member", sample[name][rows]) for name in ("unit", "area", *members.variables)}
     ds = fit._data.ds.drop_dims("member").assign(kept)
     few = DesignedMembers(members.design, ds, members.fitted, members.offsets)
     return FittedData(ds, few)
