@@ -90,9 +90,14 @@ class Design:
             )
         return matrix
 
+    @property
+    def piece_rows(self) -> int:
+        """How many members to lay out at once: few for memory, but worth a formula's start-up."""
+        return _PIECE_VALUES // len(self.terms)
+
     def index(self, columns: Mapping[str, NDArray], size: int, coefficients: NDArray) -> NDArray:
         """(row, term) coefficients times the matrix, which is never held whole."""
-        index, most = np.zeros((len(coefficients), size)), _PIECE_VALUES // len(self.terms)
+        index, most = np.zeros((len(coefficients), size)), self.piece_rows
         for start in range(0, size, most):
             piece = {name: columns[name][start : start + most] for name in self.variables}
             rows = self.rows(piece, count := min(most, size - start))

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from geoagg.plots.scales import CLASS_COLOURS
 
 
-class Series(NamedTuple):
+class ClassCurve(NamedTuple):
     """One class's curve, and its band."""
 
     colour: str
@@ -26,7 +26,7 @@ class Response:
 
     quantity: str
     levels: list[Any]
-    series: list[Series]
+    series: list[ClassCurve]
     top: float
 
     @classmethod
@@ -40,7 +40,7 @@ class Response:
             else:
                 x = rows["value"].to_numpy(float)
             heights = (rows[name].to_numpy(float) for name in (quantity, "lower", "upper"))
-            series.append(Series(CLASS_COLOURS[k % len(CLASS_COLOURS)], x, *heights))
+            series.append(ClassCurve(CLASS_COLOURS[k % len(CLASS_COLOURS)], x, *heights))
         # Where the data say little, a band may reach 100%, and would flatten a rare class's curve.
         highest = curve[quantity].max()
         top = 1.05 * np.fmin(np.fmax(curve["upper"].max(), highest), 3 * highest)

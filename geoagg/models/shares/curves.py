@@ -19,7 +19,6 @@ from geoagg.estimation.scan import Profile
 from geoagg.kernels.rows import add_by_group
 
 _GROUPS = 24
-_PIECE_VALUES = 2**21
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +95,7 @@ class ResponseCurves:
             return _gradients(terms, slopes, groups.of_members[:, rows], count, unit)
 
         # In order of unit, so that few units are split.
-        order, step = np.argsort(members["unit"], kind="stable"), _PIECE_VALUES // len(design.terms)
+        order, step = np.argsort(members["unit"], kind="stable"), design.piece_rows
         gradients = Chunks(np.split(order, range(step, len(order), step))).reduce(gradients_of)
         odds = _against_the_rest(covariance, (shares * area) @ shares.T)
         variances = ((gradients @ odds) * gradients).sum(2).clip(0)

@@ -15,7 +15,6 @@ from geoagg.estimation.design import Design
 from geoagg.estimation.indexed import Indexed
 from geoagg.kernels.rows import add_by_group, logit_sums, row_index
 
-_PIECE_VALUES = 2**21  # enough to be worth a formula's start-up
 _TASK_VALUES = 2**22
 
 
@@ -40,7 +39,7 @@ class Sample:
         def fill(rows: slice) -> None:
             terms[rows] = matrix(rows)
 
-        first, *others = _slices(size, _PIECE_VALUES // len(design.terms))
+        first, *others = _slices(size, design.piece_rows)
         top = matrix(first)
         terms = np.empty((size, len(design.terms)), top.dtype)
         terms[first] = top
