@@ -15,7 +15,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from geoagg.estimation.chunks import Chunks
+from geoagg.estimation.chunks import Chunks, slices
 from geoagg.estimation.observations import Observations, is_zero
 
 ABSENT = -1e4  # the offset of a class whose figure is zero; its share comes out as exactly 0
@@ -85,8 +85,7 @@ class Figures:
     def _solver_by_unit(self, slopes: NDArray) -> Callable[[NDArray], NDArray]:
         """With no pools, each unit has a small dense system of its own."""
         totals, identity = self.spread(self.totals), np.eye(slopes.shape[1])
-        step = max(_SOLVED_VALUES // identity.size, 1)
-        pieces = Chunks([slice(start, start + step) for start in range(0, len(totals), step)])
+        pieces = Chunks(slices(len(totals), max(_SOLVED_VALUES // identity.size, 1)))
 
         def solve_for(units: slice, sides: NDArray) -> NDArray:
             wanted = totals[units] > 0

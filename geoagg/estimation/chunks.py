@@ -194,11 +194,14 @@ def piece_size(width: int) -> int:
     return int(np.clip(_PIECE_VALUES // max(width, 1), *_PIECE_ROWS))
 
 
+def slices(size: int, most: int) -> list[slice]:
+    """`size` rows, `most` at a time. There is at least one slice."""
+    return [slice(start, min(start + most, size)) for start in range(0, size or 1, most)]
+
+
 def pieces(columns: Columns, width: int) -> Iterator[tuple[slice, Columns]]:
     """A chunk's rows and columns, `piece_size` rows at a time. There is at least one piece."""
-    size, step = len(next(iter(columns.values()))), piece_size(width)
-    for start in range(0, size or 1, step):
-        rows = slice(start, min(start + step, size))
+    for rows in slices(len(next(iter(columns.values()))), piece_size(width)):
         yield rows, {name: values[rows] for name, values in columns.items()}
 
 

@@ -65,7 +65,8 @@ def _draw(
         chosen = np.flatnonzero(_uniform(piece["cell"], width, shift) < chance)
         rows.append(span.start + chosen)
         chances.append(chance[chosen])
-    drawn = {name: values[np.concatenate(rows)] for name, values in columns.items()}
+    taken = np.concatenate(rows)
+    drawn = {name: values[taken] for name, values in columns.items()}
     drawn["area"] = drawn["area"] / np.minimum(np.concatenate(chances), 1)
     usable = complete(drawn, variables)
     return {name: values[usable] for name, values in drawn.items()}

@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from geoagg.estimation.blocks import offset_matrix
-from geoagg.estimation.chunks import Chunks, piece_size
+from geoagg.estimation.chunks import Chunks, piece_size, slices
 from geoagg.estimation.design import Design
 from geoagg.estimation.indexed import Indexed
 from geoagg.kernels.rows import add_by_group, logit_sums, row_index
@@ -39,7 +39,7 @@ class Sample:
         def fill(rows: slice) -> None:
             terms[rows] = matrix(rows)
 
-        first, *others = _slices(size, design.piece_rows)
+        first, *others = slices(size, design.piece_rows)
         top = matrix(first)
         terms = np.empty((size, len(design.terms)), top.dtype)
         terms[first] = top
@@ -94,12 +94,8 @@ class Sample:
             return logit_sums(self.terms, self.area, offset, starts, coefficients, effects[units])
 
         step = max(len(effects) * _TASK_VALUES // self.terms.size, 1)
-        areas, slopes = zip(*Chunks(_slices(len(effects), step)).map(of), strict=True)
+        areas, slopes = zip(*Chunks(slices(len(effects), step)).map(of), strict=True)
         return np.vstack(areas), np.vstack(slopes)
 
     def _pieces(self) -> Chunks[slice]:
-        return Chunks(_slices(len(self.area), piece_size(self.terms.shape[1])))
-
-
-def _slices(size: int, most: int) -> list[slice]:
-    return [slice(start, min(start + most, size)) for start in range(0, size, most)]
+        return Chunks(slices(len(self.area), piece_size(self.terms.shape[1])))
