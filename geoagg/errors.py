@@ -80,9 +80,11 @@ def warn(message: str) -> None:
     """Issue a `GeoaggWarning` that points at the user's line, not at ours."""
     if not _should_say("warnings", message := censored(message)):
         return
-    frame, level = sys._getframe(), 1
+    frame = sys._getframe()
+    level = 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("geoagg."):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, GeoaggWarning, stacklevel=level)
 
 

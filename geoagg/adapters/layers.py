@@ -233,7 +233,8 @@ def _describe(
 
 def _chosen(raster: Raster, layer: Layer) -> tuple[Raster, Sequence[Band]]:
     """The bands that are asked for, and the raster that has them: the file's, or one of means."""
-    label, wanted = raster.label, layer.band
+    label = raster.label
+    wanted = layer.band
     bands: Sequence[Band] = [
         b for b in raster.bands if wanted in (None, b.index + 1, b.description)
     ]
@@ -282,7 +283,8 @@ def _names(given: str | None, raster: Raster, bands: Sequence[Band], by_step: bo
     if given and len(bands) == 1:
         return [given]
     descriptions = [(band.description or "").strip() for band in bands]
-    counts, along = Counter(descriptions), steps.varying(bands)
+    counts = Counter(descriptions)
+    along = steps.varying(bands)
     names = []
     for band, description in zip(bands, descriptions, strict=True):
         ends = [steps.step_text(band.steps[key]) for key in along] if by_step else [band.index + 1]
@@ -310,7 +312,8 @@ def _read_as(plain: RasterLayer, layer: Layer, categorical: bool) -> list[Raster
 
 
 def _derived(elevation: RasterLayer, layer: Layer, given: str | None) -> list[RasterLayer]:
-    terrain, measures = terrain_of(elevation.raster, elevation.band), layer.derive or ()
+    terrain = terrain_of(elevation.raster, elevation.band)
+    measures = layer.derive or ()
     keeps_name = elevation.name == given and len(measures) == 1
     return [
         RasterLayer(

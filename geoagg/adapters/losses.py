@@ -64,7 +64,8 @@ def _sums(columns: Columns, n_units: int) -> Rows:
             return np.zeros(len(starts))
         return np.add.reduceat(area * chosen, starts, dtype=np.float64)
 
-    lost, by_layer = np.zeros(len(unit), bool), []
+    lost = np.zeros(len(unit), bool)
+    by_layer = []
     for values in layers:
         missing = ~is_present(values)
         lost |= missing
@@ -102,7 +103,8 @@ def warn_of_losses(report: pd.DataFrame) -> None:
 
 
 def _report_missing(report: pd.DataFrame) -> None:
-    lost, total = report["lost_area"].sum(), report["area"].sum()
+    lost = report["lost_area"].sum()
+    total = report["area"].sum()
     if lost == 0:
         return
     by_layer = report[[name for name in report if name.startswith(MISSING)]].sum() / total

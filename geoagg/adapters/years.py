@@ -22,7 +22,8 @@ def stack_years(ds: xr.Dataset, years: Sequence[int]) -> xr.Dataset:
             "stack_years needs different years, and a dataset with plain unit ids and nothing "
             "called 'year' yet."
         )
-    members, units = ds.drop_dims("unit_id"), ds.drop_dims("member").drop_vars("unit_id")
+    members = ds.drop_dims("unit_id")
+    units = ds.drop_dims("member").drop_vars("unit_id")
     units = units.drop_vars("unit_position", errors="ignore")
     copies = [
         members.assign(

@@ -34,7 +34,7 @@ class Measurement(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Figures:
+class Targets:
     """The totals to meet. A unit's class counts toward one total at most."""
 
     cells: sparse.csr_array  # (figure, flat unit and class) of ones
@@ -43,7 +43,8 @@ class Figures:
 
     @classmethod
     def of(cls, observations: Observations, unit_area: NDArray) -> Self:
-        shares, area = observations.shares, observations.units @ unit_area
+        shares = observations.shares
+        area = observations.units @ unit_area
         wanted = observations.published & ~is_zero(shares) & (area > 0)[:, None]
         # Where the figures fill a unit, the largest follows from the others.
         full = np.flatnonzero(is_zero(1 - (shares * wanted).sum(1)))
@@ -84,7 +85,8 @@ class Figures:
 
     def _solver_by_unit(self, slopes: NDArray) -> Callable[[NDArray], NDArray]:
         """With no pools, each unit has a small dense system of its own."""
-        totals, identity = self.spread(self.totals), np.eye(slopes.shape[1])
+        totals = self.spread(self.totals)
+        identity = np.eye(slopes.shape[1])
         pieces = Chunks(slices(len(totals), max(_SOLVED_VALUES // identity.size, 1)))
 
         def solve_for(units: slice, sides: NDArray) -> NDArray:
@@ -125,7 +127,7 @@ def against_base(offsets: NDArray) -> NDArray:
 
 
 def balance(
-    figures: Figures,
+    figures: Targets,
     measure: Callable[[NDArray], Measurement],
     start: NDArray,
     last_step: float,
@@ -136,8 +138,10 @@ def balance(
     `measure` sums the map under given offsets. The search ends with a Newton step shorter than
     `last_step`, which leaves a relative error of about half its square.
     """
-    offsets, step = np.where(figures.absent, ABSENT, start), np.zeros(len(figures.totals))
-    boost, most_boost = np.ones(len(step)), np.full(len(step), 64.0)
+    offsets = np.where(figures.absent, ABSENT, start)
+    step = np.zeros(len(figures.totals))
+    boost = np.ones(len(step))
+    most_boost = np.full(len(step), 64.0)
     for _ in range(max_iterations):
         area, slopes = measure(offsets)
         current = figures.sums(area)

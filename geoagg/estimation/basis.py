@@ -37,7 +37,8 @@ class Curve:
 
     @classmethod
     def through(cls, values: NDArray) -> Self:
-        knots, steps = _knots(values.astype(float)), np.linspace(0, 1, _INTERVALS + 1)
+        knots = _knots(values.astype(float))
+        steps = np.linspace(0, 1, _INTERVALS + 1)
         position = np.interp(values, knots, steps)
         span = -0.5 / _INTERVALS, 1 + 0.5 / _INTERVALS
         weight = np.histogram(position, _INTERVALS + 1, span)[0]
@@ -70,7 +71,8 @@ class Basis(Design):
         self.is_straight = not any(curve.n_splines for curve in curves.values())
         has_pairs = len(curves) <= _MOST_INTERACTING and not self.is_straight
         interacting = range(len(curves) if has_pairs else 0)
-        self._pairs, names = list(combinations(interacting, 2)), list(curves)
+        self._pairs = list(combinations(interacting, 2))
+        names = list(curves)
         self.groups: list[tuple[str, list[str]]] = []  # (family, terms)
         for name in curves:
             self.groups.append(("line", [f"line({name})"]))
@@ -101,14 +103,17 @@ class Basis(Design):
     def matrix(self, columns: Mapping[str, NDArray], size: int) -> NDArray:
         narrow = all(columns[name].dtype == np.float32 for name in self.curves)
         matrix = np.zeros((len(self.terms), size), np.float32 if narrow else np.float64)
-        matrix[0], row, bounded = 1, 1, []
+        matrix[0] = 1
+        row = 1
+        bounded = []
         for name, curve in self.curves.items():
             functions = np.zeros((len(curve.heights), size))
             _add_curves([curve], [columns[name]], [curve.lines], np.empty((0, 0)), functions)
             matrix[row : (row := row + 1 + curve.n_splines)] = functions[:-1]
             bounded.append(functions[-1].copy())
         for a, b in self._pairs:
-            matrix[row], row = bounded[a] * bounded[b], row + 1
+            matrix[row] = bounded[a] * bounded[b]
+            row = row + 1
         for name, levels in self.levels.items():
             codes = level_positions(columns[name], levels)
             matrix[row + codes[codes >= 0], np.flatnonzero(codes >= 0)] = 1
@@ -123,7 +128,8 @@ class Basis(Design):
         widths = [1, *(1 + curve.n_splines for curve in self.curves.values()), len(self._pairs)]
         widths += [len(levels) for levels in self.levels.values()]
         intercept, *parts = np.split(coefficients, np.cumsum(widths)[:-1], axis=1)
-        of_curves, (of_pairs, *of_levels) = parts[: len(self.curves)], parts[len(self.curves) :]
+        of_curves = parts[: len(self.curves)]
+        (of_pairs, *of_levels) = parts[len(self.curves) :]
         lines = [
             np.vstack([np.tensordot(part, curve.lines[:-1], 1), curve.lines[-1:]])
             for part, curve in zip(of_curves, self.curves.values(), strict=True)
@@ -167,7 +173,8 @@ def _add_curves(
     pairs: NDArray,
     out: NDArray,
 ) -> None:
-    knots, guides = np.array([c.knots for c in curves]), np.array([c.guide for c in curves])
+    knots = np.array([c.knots for c in curves])
+    guides = np.array([c.guide for c in curves])
     tables = knots, guides, np.array(lines), np.array(pairs, order="C")
     add_curves(np.array(values, float), *tables, out)
 

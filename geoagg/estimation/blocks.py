@@ -42,7 +42,8 @@ class Block:
         """A block of members that are already sorted by unit."""
         starts = run_starts(np.ascontiguousarray(unit, np.int32))
         terms = terms if isinstance(terms, list) else np.ascontiguousarray(terms)
-        area, offset = np.ascontiguousarray(area, float).view(), np.ascontiguousarray(offset, float)
+        area = np.ascontiguousarray(area, float).view()
+        offset = np.ascontiguousarray(offset, float)
         area.flags.writeable = False  # as pandas gives it: kernels would be compiled for each kind
         return cls(terms, area, offset, starts, unit[starts[:-1]], {})
 
@@ -133,11 +134,14 @@ class DesignedMembers:
     def __init__(
         self, design: Design, ds: xr.Dataset, fitted: NDArray, offsets: Sequence[str | None] = ()
     ) -> None:
-        self.design, self.fitted, self.offsets = design, fitted, list(offsets)
+        self.design = design
+        self.fitted = fitted
+        self.offsets = list(offsets)
         self.variables = list(dict.fromkeys([*design.variables, *filter(None, offsets)]))
         if missing := [name for name in self.variables if name not in ds]:
             raise InputError(f"The member dataset has no variable {listing(missing)}.")
-        width, arrays = len(design.terms) + len(offsets) + 1, member_arrays(ds, self.variables)
+        width = len(design.terms) + len(offsets) + 1
+        arrays = member_arrays(ds, self.variables)
         self._fits = can_keep(8 * width * ds.sizes["member"])
         self.columns = Chunks.of(arrays, _BLOCK_VALUES // width, eager=self._fits)
 
@@ -165,7 +169,8 @@ class FittedMembers(DesignedMembers):
     def within_unit_variation(self) -> pd.Series:
         """For each term that varies, the part of its variance that lies within units."""
         weight = self.unit_area / self.unit_area.sum()
-        between, total = weight @ (self.unit_means - self.mean) ** 2, np.diag(self.covariance)
+        between = weight @ (self.unit_means - self.mean) ** 2
+        total = np.diag(self.covariance)
         varies = total > 1e-24 * self.mean**2
         within = np.clip(1 - between[varies] / total[varies], 0, 1)
         return pd.Series(within, np.compress(varies, self.design.terms), name="within_units")
@@ -177,7 +182,8 @@ class FittedMembers(DesignedMembers):
     def means_block(self) -> Block:
         """One member for each unit, holding the area-weighted means of its terms and offsets."""
         units = np.flatnonzero(self.unit_area > 0)
-        means, offsets = self.unit_means[units].T, self._unit_offsets[units].T
+        means = self.unit_means[units].T
+        offsets = self._unit_offsets[units].T
         return Block.of_rows(means, self.unit_area[units], offsets, units)
 
     def _measure(self) -> None:
@@ -188,7 +194,8 @@ class FittedMembers(DesignedMembers):
         if not (total := self.unit_area.sum()):
             raise no_members_error(self.variables)
         divisor = np.where(self.unit_area > 0, self.unit_area, 1)[:, None]
-        self.unit_means, self._unit_offsets = sums / divisor, offsets / divisor
+        self.unit_means = sums / divisor
+        self._unit_offsets = offsets / divisor
         self.mean = sums.sum(0) / total
         self.covariance = sum(_about(self.mean, *part) for part in products) / total
         _report_losses(pd.DataFrame(lost).sum(), total)
@@ -204,7 +211,8 @@ def make_block(
     rows = usable_rows(columns, variables, fitted)
     kept = {name: values[rows] for name, values in columns.items()}
     size = len(kept["unit"])
-    terms, offset = design.rows(kept, size), offset_matrix(kept, offsets, size)
+    terms = design.rows(kept, size)
+    offset = offset_matrix(kept, offsets, size)
     block = Block.of_rows(terms, kept["area"], offset, kept["unit"])
     if size < len(columns["unit"]):
         gaps = np.flatnonzero(~complete(columns, variables))

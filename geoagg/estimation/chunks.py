@@ -27,7 +27,8 @@ Columns = dict[str, NDArray]
 
 _IN_MEMORY_ROWS = 2**19
 _BATCH = 64
-_PIECE_VALUES, _PIECE_ROWS = 2**18, (2**12, 2**16)
+_PIECE_VALUES = 2**18
+_PIECE_ROWS = (2**12, 2**16)
 
 _thread = threading.local()
 
@@ -87,7 +88,8 @@ class Chunks(Generic[Part]):
         if len(self) == 1 or is_serial or getattr(_thread, "is_one_of_many", False):
             return Chunks([call.on(part) for part in self.parts])
         # A pool starts in a tenth of the time that even a bare dask graph takes.
-        pool, context = _own_pool(), copy_context()
+        pool = _own_pool()
+        context = copy_context()
         return Chunks(list(pool.map(lambda part: context.copy().run(call.on, part), self.parts)))
 
     def reduce(
@@ -146,7 +148,8 @@ def _own_pool() -> ThreadPoolExecutor:
     """This thread's workers."""
     size = thread_count()
     if getattr(_thread, "key", None) != (key := (size, os.getpid())):  # a fork has no threads
-        _thread.key, _thread.pool = key, ThreadPoolExecutor(size, initializer=_start_worker)
+        _thread.key = key
+        _thread.pool = ThreadPoolExecutor(size, initializer=_start_worker)
     return _thread.pool
 
 
@@ -209,7 +212,8 @@ def row_chunks(arrays: Sequence[Any], max_rows: int | None = None) -> tuple[int,
     """The rows in each chunk: those of the first dask array, split further to fit `max_rows`."""
     lazy = next((array for array in arrays if isinstance(array, da.Array)), None)
     if lazy is None:
-        sizes, max_rows = (len(arrays[0]),), min(max_rows or _IN_MEMORY_ROWS, _IN_MEMORY_ROWS)
+        sizes = (len(arrays[0]),)
+        max_rows = min(max_rows or _IN_MEMORY_ROWS, _IN_MEMORY_ROWS)
     else:
         sizes = lazy.chunks[0]
     return tuple(piece for size in sizes for piece in _even_pieces(size, max_rows or size))
@@ -256,7 +260,8 @@ def _split(array: Any, sizes: tuple[int, ...]) -> list[Any]:
 
 class _Call:
     def __init__(self, function: Callable[..., Any], args: tuple[Any, ...]) -> None:
-        self.function, self.args = function, args
+        self.function = function
+        self.args = args
 
     def on(self, part: Any) -> Any:
         return self.function(part, *self.args)

@@ -93,7 +93,8 @@ def unit_places(ds: xr.Dataset) -> NDArray:
             "This needs to know where the units are. Make the dataset with geoagg.overlay, or "
             "give it the coordinates unit_lon and unit_lat, in degrees, along unit_id."
         )
-    lon, lat = np.radians(ds["unit_lon"].values), np.radians(ds["unit_lat"].values)
+    lon = np.radians(ds["unit_lon"].values)
+    lat = np.radians(ds["unit_lat"].values)
     if (unknown := ~np.isfinite(lon + lat)).all():
         raise InputError("unit_lon and unit_lat are missing for every unit.")
     if unknown.any():  # a unit with no polygon, and so no members

@@ -33,8 +33,10 @@ class Design:
         declared: Collection[str] = (),
         merged: Mapping[str, list] | None = None,
     ) -> None:
-        self.formula, self.variables = formula, formula.variables
-        self.levels, self.declared = dict(levels or {}), sorted(declared)
+        self.formula = formula
+        self.variables = formula.variables
+        self.levels = dict(levels or {})
+        self.declared = sorted(declared)
         self.merged = dict(merged or {})
         self.terms: list[str] = formula.bare_names or []
         self._spec: formulaic.ModelSpec | None = None  # None: the variables are the terms
@@ -97,7 +99,8 @@ class Design:
 
     def index(self, columns: Mapping[str, NDArray], size: int, coefficients: NDArray) -> NDArray:
         """(row, term) coefficients times the matrix, which is never held whole."""
-        index, most = np.zeros((len(coefficients), size)), self.piece_rows
+        index = np.zeros((len(coefficients), size))
+        most = self.piece_rows
         for start in range(0, size, most):
             piece = {name: columns[name][start : start + most] for name in self.variables}
             rows = self.rows(piece, count := min(most, size - start))

@@ -47,7 +47,8 @@ def average_effects(
 
 
 def _contrasts(members: DesignedMembers, ds: xr.Dataset) -> list[_Contrast]:
-    levels, contrasts = members.design.levels, []
+    levels = members.design.levels
+    contrasts = []
     sample = scan(ds, members.variables, levels, members.fitted).sample
     for name in members.design.variables:
         if name in levels:
@@ -77,7 +78,8 @@ def _chunk_effects(
             moved = pd.Series(value, range(len(observed))).where(pd.notna(observed)).to_numpy()
         return response(make_block(columns | {variable: moved}, *recipe), *args)
 
-    values, jacobians = [], []
+    values = []
+    jacobians = []
     for contrast in contrasts:
         high, low = (
             respond(contrast.variable, value, contrast.is_shift)

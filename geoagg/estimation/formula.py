@@ -31,7 +31,8 @@ FUNCTIONS = frozenset(
 )
 _OPERATORS = ast.Add | ast.Sub | ast.Mult | ast.Div | ast.Mod | ast.Pow | ast.BitAnd | ast.BitOr
 _COMPARISONS = ast.Lt | ast.LtE | ast.Gt | ast.GtE | ast.Eq | ast.NotEq
-_LARGEST_BASIS, _MOST_FACTORS = 100, 6
+_LARGEST_BASIS = 100
+_MOST_FACTORS = 6
 
 
 @dataclass
@@ -131,7 +132,9 @@ class _Reader(ast.NodeVisitor):
     """Walks one factor, collecting its variables and refusing every node that it does not know."""
 
     def __init__(self, formula: Formula, factor: str, aliases: dict[str, str]) -> None:
-        self.formula, self.factor, self.aliases = formula, factor, aliases
+        self.formula = formula
+        self.factor = factor
+        self.aliases = aliases
 
     def generic_visit(self, node: ast.AST) -> None:
         raise InputError(

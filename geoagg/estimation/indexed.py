@@ -34,14 +34,18 @@ class Indexed:
     def of(cls, index: Index, area: NDArray, unit: NDArray, cell: NDArray | None = None) -> Self:
         """Sort the members by unit, and leave out those whose index is NaN."""
         cell = np.empty(0) if cell is None else cell
-        left_out, in_order = np.isnan(index[0]), (unit[1:] >= unit[:-1]).all()
+        left_out = np.isnan(index[0])
+        in_order = (unit[1:] >= unit[:-1]).all()
         if left_out.any() or not in_order:
             rows = np.flatnonzero(~left_out)
             rows = rows if in_order else rows[np.argsort(unit[rows], kind="stable")]
-            index, unit, area = [row[rows] for row in index], unit[rows], area[rows]
+            index = [row[rows] for row in index]
+            unit = unit[rows]
+            area = area[rows]
             cell = cell[rows] if len(cell) else cell
         starts = run_starts(np.ascontiguousarray(unit, np.int32))
-        area, cell = np.ascontiguousarray(area, float), np.ascontiguousarray(cell, np.int64)
+        area = np.ascontiguousarray(area, float)
+        cell = np.ascontiguousarray(cell, np.int64)
         return cls(index, area, cell, starts, unit[starts[:-1]])
 
     def pieces(self) -> Iterator[Self]:

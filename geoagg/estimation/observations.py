@@ -121,7 +121,8 @@ class Observations:
         Classes that were reported together share their figure as they do on average. A class
         without a figure has no portion.
         """
-        together, mean = self.outcome == self.outcome[:, [k]], self.mean_shares()
+        together = self.outcome == self.outcome[:, [k]]
+        mean = self.mean_shares()
         portion = mean[k] / (together @ mean)
         shares = self.shares[np.arange(len(self)), self.outcome[:, k]] * portion
         return shares, portion * (self.published[:, k] | (together.sum(1) == 1))
@@ -144,7 +145,8 @@ class Observations:
     @cached_property
     def cells(self) -> sparse.csr_array:
         """Sums flat (unit, class) values into flat (observation, outcome) ones."""
-        n_classes, (observation, unit) = len(self.classes), self.units.nonzero()
+        n_classes = len(self.classes)
+        (observation, unit) = self.units.nonzero()
         rows = observation[:, None] * n_classes + self.outcome[observation]
         columns = unit[:, None] * n_classes + np.arange(n_classes)
         shape = len(self) * n_classes, self.units.shape[1] * n_classes
@@ -175,7 +177,8 @@ def _with_base_first(
     table = _checked(shares)
     listed = [name for name in table.columns if name != OTHER]
     known = ~np.isnan(values := table.to_numpy())
-    total, whole = np.nansum(values, axis=1), known.all(axis=1)
+    total = np.nansum(values, axis=1)
+    whole = known.all(axis=1)
     sums_to_one = np.abs(total[whole] - 1) <= _ROUNDING
     if classes is None:
         # A few complete rows among many with gaps do not show that the classes fill the land.
@@ -226,7 +229,8 @@ def _add_pools(
     values: NDArray, pools: Sequence[Pool], unit_ids: pd.Index, classes: pd.Index
 ) -> tuple[sparse.csr_array, NDArray, NDArray, pd.Index]:
     """Give each pool to the row of its set of units, adding rows for the sets of several."""
-    n_units, taken = len(unit_ids), ~np.isnan(values)
+    n_units = len(unit_ids)
+    taken = ~np.isnan(values)
     located = [_locate_pool(pool, unit_ids, classes, taken) for pool in pools]
     names = {units: p.name for p, (units, _) in zip(pools, located, strict=True) if len(units) > 1}
     row_of = {units: n_units + i for i, units in enumerate(names)}
@@ -234,7 +238,8 @@ def _add_pools(
     outcome = np.tile(np.arange(len(classes)), (len(values), 1))
     for pool, (units, columns) in zip(pools, located, strict=True):
         row = row_of.get(units, units[0])
-        values[row, columns], outcome[row, columns] = 0.0, columns.min()
+        values[row, columns] = 0.0
+        outcome[row, columns] = columns.min()
         values[row, columns.min()] = pool.share
     rows = np.r_[:n_units, np.repeat(list(row_of.values()), [len(units) for units in row_of])]
     members = np.concatenate([np.arange(n_units), *row_of])

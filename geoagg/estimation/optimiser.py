@@ -95,7 +95,10 @@ def maximise(
     Parameters should be standardised, so that a step of one is a large one.
     """
     point = np.asarray(start, float)
-    here, damping, stalls, step = objective(point), 0.0, 0, np.zeros_like(point)
+    here = objective(point)
+    damping = 0.0
+    stalls = 0
+    step = np.zeros_like(point)
     radius = _FIRST_TRUST_RADIUS
     for iteration in range(1, max_iterations + 1):
         advance("Fitting", iteration)
@@ -107,14 +110,18 @@ def maximise(
         proposal, damping = _bounded_step(here, newton, damping, radius)
         if proposal is None:
             return Optimum(point, here, False, iteration)
-        step, there = proposal, objective(point + proposal)
-        gain, noise = there.value - here.value, _ROUNDING * abs(here.value)
+        step = proposal
+        there = objective(point + proposal)
+        gain = there.value - here.value
+        noise = _ROUNDING * abs(here.value)
         if gain >= -noise:
-            point, here = point + step, there
+            point = point + step
+            here = there
             radius *= 2 if np.abs(step).max() > 0.99 * radius else 1
             damping = damping / 10 if damping > _LEAST_DAMPING else 0.0
         else:
-            damping, radius = max(30 * damping, 1e-6), max(radius / 4, _FIRST_TRUST_RADIUS)
+            damping = max(30 * damping, 1e-6)
+            radius = max(radius / 4, _FIRST_TRUST_RADIUS)
         stalls = stalls + 1 if abs(gain) <= 100 * noise + 1e-14 else 0
     return Optimum(point, here, False, max_iterations)
 

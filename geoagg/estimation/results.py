@@ -33,7 +33,8 @@ class MixedCovariance:
     def from_state(cls, state: Mapping[str, Any]) -> Self:
         triangles = np.array(state["triangles"], float)
         size = int(np.sqrt(2 * triangles.shape[1]))
-        blocks, (row, column) = np.empty((len(triangles), size, size)), np.triu_indices(size)
+        blocks = np.empty((len(triangles), size, size))
+        (row, column) = np.triu_indices(size)
         blocks[:, row, column] = blocks[:, column, row] = triangles
         return cls(np.array(state["mixing"], float), blocks)
 
@@ -103,7 +104,7 @@ class Summary(str):
 class Results:
     """A fitted model's estimates, errors and tests. Each model adds its own predictions.
 
-    A subclass sets `_kind`, its name in a saved file, and extends `_state` and `_from_state`.
+    A subclass extends `state` and `from_state`, so that it can be saved.
     """
 
     formula: str
@@ -115,16 +116,19 @@ class Results:
     iterations: int
     provenance: dict[str, Any]
 
-    _kind: ClassVar[str]
     _title: ClassVar[str]
     _observation: ClassVar[str] = "Units"
     _has_likelihood: ClassVar[bool] = True
 
     def __init__(self, estimate: Estimate, formula: str) -> None:
-        self._estimate, self.formula = estimate, formula
+        self._estimate = estimate
+        self.formula = formula
         self.params = estimate.params.rename("estimate")
-        self.llf, self.nobs, self.cov_type = estimate.llf, estimate.nobs, estimate.cov_type
-        self.converged, self.iterations = estimate.converged, estimate.iterations
+        self.llf = estimate.llf
+        self.nobs = estimate.nobs
+        self.cov_type = estimate.cov_type
+        self.converged = estimate.converged
+        self.iterations = estimate.iterations
         self.provenance = {}
 
     @property
@@ -172,7 +176,7 @@ class Results:
     def lr_test(self, restricted: "Results") -> ChiSquareTest:
         """The likelihood-ratio test against a fit with fewer terms on the same data."""
         if not self._has_likelihood:
-            raise InputError(f"{self._title} has no true likelihood. Use wald_test.")
+            raise InputError(f"{self.title} has no true likelihood. Use wald_test.")
         df = len(self.params) - len(restricted.params)
         gain = self.llf - restricted.llf
         same_data = type(restricted) is type(self) and restricted.nobs == self.nobs
@@ -184,9 +188,9 @@ class Results:
         return ChiSquareTest(2 * max(gain, 0.0), df)
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        facts = "\n".join(f"{name + ':':<18}{value}" for name, value in self._facts().items())
+        facts = "\n".join(f"{name + ':':<18}{value}" for name, value in self.facts().items())
         table = self.coefficients(alpha).to_string(float_format="{:.4g}".format)
-        return Summary(f"{self._title}\n{facts}\n\n{table}")
+        return Summary(f"{self.title}\n{facts}\n\n{table}")
 
     def plot(self, *, ax: Any = None) -> Any:
         """Draw the coefficients with their intervals, and return the matplotlib axes."""
@@ -198,12 +202,22 @@ class Results:
         return str(self.summary())
 
     def _repr_html_(self) -> str:
-        facts = "<br>".join(escape(f"{name}: {value}") for name, value in self._facts().items())
+        facts = "<br>".join(escape(f"{name}: {value}") for name, value in self.facts().items())
         table = self.coefficients().to_html(float_format="{:.4g}".format)
-        return f"<p><b>{self._title}</b><br>{facts}</p>{table}"
+        return f"<p><b>{self.title}</b><br>{facts}</p>{table}"
 
-    def _facts(self) -> dict[str, object]:
-        """The lines above the summary's table."""
+    @property
+    def title(self) -> str:
+        """Internal: the model's name, which heads its summary."""
+        return self._title
+
+    @property
+    def has_likelihood(self) -> bool:
+        """Internal: whether `llf` is a true log likelihood, and not some other objective."""
+        return self._has_likelihood
+
+    def facts(self) -> dict[str, object]:
+        """Internal: the lines above the summary's table."""
         return {
             "Formula": self.formula,
             self._observation: f"{self.nobs:,}",
@@ -244,18 +258,20 @@ class Results:
             chosen |= matches
         return np.eye(len(chosen))[chosen]
 
-    def _state(self) -> dict[str, Any]:
-        """All that `_from_state` needs, as JSON types."""
+    def state(self) -> dict[str, Any]:
+        """Internal: all that `from_state` needs, as JSON types."""
         return {"estimate": self._estimate.state(), "formula": self.formula}
 
     @classmethod
-    def _from_state(cls, state: Mapping[str, Any]) -> Self:
+    def from_state(cls, state: Mapping[str, Any]) -> Self:
+        """Internal: the fit that `state` describes."""
         return cls(Estimate.from_state(state["estimate"]), state["formula"])
 
 
 def inference_table(values: pd.Series, variance: NDArray, alpha: float = 0.05) -> pd.DataFrame:
     """Estimates with their errors, normal tests against zero, and 1 - alpha intervals."""
-    estimate, error = values.to_numpy(float), np.sqrt(np.maximum(variance, 0))
+    estimate = values.to_numpy(float)
+    error = np.sqrt(np.maximum(variance, 0))
     with np.errstate(divide="ignore", invalid="ignore"):
         z = estimate / error
     half_width = critical_value(alpha) * error

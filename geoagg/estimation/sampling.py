@@ -11,7 +11,8 @@ from geoagg.estimation.scan import complete, member_arrays, uniform_by_key
 from geoagg.members import STRATUM
 
 # Multiples of these two, modulo one, spread points over a grid more evenly than chance does.
-_DOWN, _ACROSS = 0.7548776662466927, 0.5698402909980532
+_DOWN = 0.7548776662466927
+_ACROSS = 0.5698402909980532
 _FEWEST_IN_STRATUM = 8
 
 
@@ -31,7 +32,8 @@ def sample_members(
     parts = list(chunks.map(_draw, variables, density, width, shift))
     sample = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     order = np.lexsort((sample.pop("cell"), sample["unit"]))
-    unit, area = sample["unit"], sample["area"]
+    unit = sample["unit"]
+    area = sample["area"]
     sample["area"] = area * unit_area[unit] / np.bincount(unit, area)[unit]
     members = {name: ("member", values[order], ds[name].attrs) for name, values in sample.items()}
     return ds.drop_dims("member").assign(members)
@@ -59,7 +61,8 @@ def _draw(
     columns: Columns, variables: Sequence[str], density: NDArray, width: int, shift: float
 ) -> Columns:
     """Draw members with a chance in proportion to their area, and weigh them by its inverse."""
-    rows, chances = [], []
+    rows = []
+    chances = []
     for span, piece in pieces(columns, 1):
         chance = piece["area"] * density.take(piece["unit"])
         chosen = np.flatnonzero(_uniform(piece["cell"], width, shift) < chance)

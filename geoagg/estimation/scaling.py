@@ -51,7 +51,9 @@ def dependent_terms(
     center, scale = _center_and_scale(terms, mean, covariance)
     products = (covariance + np.outer(mean - center, mean - center)) / np.outer(scale, scale)
     # Cholesky a column at a time, passing over the columns that leave nothing.
-    factor, kept, dependent = np.zeros_like(products), [], {}
+    factor = np.zeros_like(products)
+    kept = []
+    dependent = {}
     for j, term in enumerate(terms):
         rest = products[:, j] - factor[:, :j] @ factor[j, :j]
         if rest[j] > 1e-11:

@@ -77,7 +77,8 @@ class Scan:
         return profile
 
     def _within_units(self, values: NDArray) -> float:
-        unit, area = self.sample["unit"], self.sample["area"]
+        unit = self.sample["unit"]
+        area = self.sample["area"]
         means = np.bincount(unit, area * values)[unit] / np.bincount(unit, area)[unit]
         total = area @ (values - np.average(values, weights=area)) ** 2
         return float(area @ (values - means) ** 2 / total) if np.ptp(values) else 0.0
@@ -89,7 +90,8 @@ def member_arrays(ds: xr.Dataset, variables: Iterable[str], keyed: bool = False)
     if keyed and "cell" in ds:
         arrays["cell"] = ds["cell"].data
     elif keyed:
-        size, lazy = ds.sizes["member"], any(isinstance(a, da.Array) for a in arrays.values())
+        size = ds.sizes["member"]
+        lazy = any(isinstance(a, da.Array) for a in arrays.values())
         chunks = (row_chunks(list(arrays.values())),)
         arrays["cell"] = da.arange(size, chunks=chunks) if lazy else np.arange(size)
     return arrays
@@ -191,7 +193,8 @@ def _scan_chunk(
     columns: Columns, variables: Sequence[str], categorical: set[str], fitted: NDArray, rate: float
 ) -> tuple[list[Columns], list[Columns], list[Columns], Rows]:
     """The sample, the usable members' levels and extremes, all levels, and area by unit."""
-    unit, area = columns["unit"], columns["area"] * complete(columns, variables)
+    unit = columns["unit"]
+    area = columns["area"] * complete(columns, variables)
     starts = run_starts(np.ascontiguousarray(unit, np.int32))[:-1]
     usable = (area > 0) & np.repeat(fitted[unit[starts]], np.diff(np.r_[starts, len(unit)]))
     is_drawn = [uniform_by_key(piece["cell"]) < rate for _, piece in pieces(columns, 1)]

@@ -14,9 +14,11 @@ from geoagg.grid.interpolation import evaluate
 
 # Four corners stand for a cell if their mean misses its centre, and its opposite sides differ, by
 # less than these parts of its size.
-_BEND, _TAPER = 0.01, 0.05
+_BEND = 0.01
+_TAPER = 0.05
 # A cell that they do not stand for is cut into quarters, between so many times and so many.
-_FEWEST_CUTS, _MOST_CUTS = 3, 6
+_FEWEST_CUTS = 3
+_MOST_CUTS = 6
 _CORNERS = np.array([[0, 0, 1, 1], [0, 1, 0, 1]])  # their rows, and their columns
 
 
@@ -47,7 +49,8 @@ def shared_offset(source: Grid, grid: Grid) -> tuple[int, int] | None:
     x, y = locate(source, grid, rows, columns)
     if period := columns_per_turn(source):
         x -= period * np.round((x.mean() - source.shape[1] / 2) / period)
-    down, across = round(y[0, 0]), round(x[0, 0])
+    down = round(y[0, 0])
+    across = round(x[0, 0])
     error = max(np.abs(y - rows - down).max(), np.abs(x - columns - across).max())
     if period and not repeats_by_cell(source):
         beyond = max(-across, across + grid.shape[1] - source.shape[1])
@@ -132,7 +135,9 @@ def cut_up(source: Grid, grid: Grid, rows: np.ndarray, columns: np.ndarray) -> P
         for parts in zip(*_quarters(source, grid, rows, columns), strict=True)
     )
     on_map, kept = (np.bincount(cell, area) for area in (fraction, fraction * ~torn))
-    cell, corners, fraction = cell[~torn], corners[..., ~torn], fraction[~torn]
+    cell = cell[~torn]
+    corners = corners[..., ~torn]
+    fraction = fraction[~torn]
     return Pieces(cell, corners, fraction, on_map[cell] / kept[cell])
 
 
@@ -144,7 +149,9 @@ def _quarters(
     for cuts in range(1, _MOST_CUTS + 1):
         side = 0.5**cuts
         down, across = side * _CORNERS[:, :, None]
-        cell, rows, columns = np.tile(cell, 4), (rows + down).ravel(), (columns + across).ravel()
+        cell = np.tile(cell, 4)
+        rows = (rows + down).ravel()
+        columns = (columns + across).ravel()
         if cuts < _FEWEST_CUTS:
             continue
         corners = locate(source, grid, rows + down, columns + across)
@@ -153,4 +160,6 @@ def _quarters(
         torn = _is_distorted(source, corners, centres, 0.2 / _BEND if cuts == _MOST_CUTS else 1)
         done = np.isfinite(corners).all((0, 1)) & (~torn | (cuts == _MOST_CUTS))
         yield cell[done], corners[..., done], np.full(done.sum(), side**2), torn[done]
-        cell, rows, columns = cell[torn], rows[torn], columns[torn]
+        cell = cell[torn]
+        rows = rows[torn]
+        columns = columns[torn]

@@ -10,7 +10,8 @@ from scipy.spatial import KDTree
 from geoagg.grid.crs import full_turn, parse_crs, transformer
 from geoagg.grid.grid import Grid
 
-_EXACT, _MOST_OFF = 1e-3, 0.1  # of a cell; two decimals put a cell of 5' off by 0.06
+_EXACT = 1e-3
+_MOST_OFF = 0.1  # of a cell; two decimals put a cell of 5' off by 0.06
 _SAMPLE = 2_000
 _NEARBY_ZONES = 0, -1, 1, -2, 2
 
@@ -45,7 +46,8 @@ def place_on_grid(x: NDArray, y: NDArray, crs: str, grid_crs: str | None = None)
 def _utm_zones(x: NDArray, y: NDArray, crs: str) -> list[str]:
     if full_turn(crs) is None or np.ptp(x) > 30:
         return []
-    middle, base = int((np.median(x) + 180) // 6), 32601 if np.median(y) > 0 else 32701
+    middle = int((np.median(x) + 180) // 6)
+    base = 32601 if np.median(y) > 0 else 32701
     return [parse_crs(f"EPSG:{base + (middle + k) % 60}").to_wkt() for k in _NEARBY_ZONES]
 
 
@@ -79,7 +81,8 @@ def _axis(values: NDArray, spacing: float, per_unit: int) -> tuple[NDArray, floa
         off = np.abs(edge + step * (position + 0.5) - distinct).max()
         return float(step), float(edge), off / min(step, 2 * spacing)
 
-    fitted, tidy = laid_out(step, 0), np.rint(step * per_unit) / per_unit or step
+    fitted = laid_out(step, 0)
+    tidy = np.rint(step * per_unit) / per_unit or step
     # Round numbers are the likelier, where they fit about as well.
     layouts = *(laid_out(tidy, each) for each in (tidy / 2, 0.5 / per_unit, 0)), fitted
     return position[which], *next(one for one in layouts if one[2] <= 1.5 * fitted[2] + 1e-9)

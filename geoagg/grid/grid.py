@@ -27,7 +27,8 @@ class Window(NamedTuple):
     @classmethod
     def around(cls, columns: np.ndarray, rows: np.ndarray) -> "Window":
         """The smallest window whose edges enclose these places."""
-        top, left = math.floor(rows.min()), math.floor(columns.min())
+        top = math.floor(rows.min())
+        left = math.floor(columns.min())
         return cls(top, left, math.ceil(rows.max()), math.ceil(columns.max()))
 
     @property
@@ -144,7 +145,8 @@ def upright(crs: str, transform: Affine, shape: tuple[int, int]) -> tuple[Grid, 
     a, b, c, d, e, f = transform[:6]
     if abs(b) * shape[0] > 1e-6 * abs(a) or abs(d) * shape[1] > 1e-6 * abs(e):
         return Grid(crs, transform, shape), (False, False)
-    west, north = min(c, c + a * shape[1]), max(f, f + e * shape[0])
+    west = min(c, c + a * shape[1])
+    north = max(f, f + e * shape[0])
     return Grid(crs, Affine(abs(a), 0, west, 0, -abs(e), north), shape), (e > 0, a < 0)
 
 

@@ -78,7 +78,8 @@ def to_raster(prediction: xr.DataArray, *, area: bool = False) -> xr.DataArray:
 
 def grid_coords(grid: Grid) -> dict[str, xr.Variable]:
     """Cell centres and the grid mapping, with their CF attributes."""
-    crs, transform = CRS.from_wkt(grid.crs), grid.transform
+    crs = CRS.from_wkt(grid.crs)
+    transform = grid.transform
     axes = {axis.get("axis"): axis for axis in crs.cs_to_cf()}
     y = transform.f + transform.e * (np.arange(grid.shape[0]) + 0.5)
     x = transform.c + transform.a * (np.arange(grid.shape[1]) + 0.5)
@@ -126,7 +127,8 @@ def grid_members(prediction: xr.DataArray, dtype: DTypeLike, *, with_area: bool)
             for number in numbers:
                 pieces[number].append(split[number])
 
-    blocks, is_summed = {}, SUMMED.keys() <= prediction.coords.keys()
+    blocks = {}
+    is_summed = SUMMED.keys() <= prediction.coords.keys()
     for number, parts in sorted(pieces.items()):
         row, column = divmod(number, -(-grid.shape[1] // BLOCK_SIDE))
         corner = row * BLOCK_SIDE, column * BLOCK_SIDE
@@ -165,7 +167,8 @@ def _aligned_chunks(prediction: xr.DataArray) -> Iterator[NDArray[np.object_]]:
     values = values if values.ndim == 2 else values[:, None]
     lengths = values.chunks[0] if isinstance(values, da.Array) else BLOCK_SIDE**2
     coords = prediction.coords.variables
-    area, cell = coords["area"].data, coords["cell"].data
+    area = coords["area"].data
+    cell = coords["cell"].data
     unit = coords["unit"].data if "unit" in coords else np.broadcast_to(np.int32(0), cell.shape)
     for array in (values, area, cell, unit):
         chunks = (lengths, -1)[: array.ndim]
@@ -216,14 +219,17 @@ def _block(
     )
     first = corner[0] * shape[1] + corner[1]
     position = block_positions(np.ascontiguousarray(cell, np.int64), shape[1], first, columns)
-    area, lowest = np.ascontiguousarray(area, np.float64), int(unit.min())
+    area = np.ascontiguousarray(area, np.float64)
+    lowest = int(unit.min())
     unit = (unit - lowest).astype(np.int32, copy=False)
 
     means = np.empty((values.shape[1], rows * columns), dtype)
-    cells, mapped = np.empty((2, rows * columns)), np.zeros(rows * columns, dtype)
+    cells = np.empty((2, rows * columns))
+    mapped = np.zeros(rows * columns, dtype)
     sums = np.zeros((values.shape[1], 2, unit.max() + 1))
     for k, column in enumerate(values.T / area.clip(1e-300) if is_summed else values.T):
-        cells[0], cells[1] = np.nan, 0
+        cells[0] = np.nan
+        cells[1] = 0
         add_members(np.ascontiguousarray(column, np.float64), area, position, unit, cells, sums[k])
         means[k] = cells[0] * cells[1] if is_summed else cells[0]
         if with_area:

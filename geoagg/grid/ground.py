@@ -63,7 +63,8 @@ def _ellipsoid(wkt: str) -> tuple[float, float]:
     A sphere, such as MODIS's, is only a way to draw the map: its latitudes are those of WGS 84.
     """
     ellipsoid: Any = crs_of(wkt).ellipsoid
-    a, b = ellipsoid.semi_major_metre, ellipsoid.semi_minor_metre
+    a = ellipsoid.semi_major_metre
+    b = ellipsoid.semi_minor_metre
     if a == b and abs(a / _METRES_PER_RADIAN - 1) < 0.01:
         a, b = _WGS84_RADII
     return a, np.sqrt(1 - (b / a) ** 2)
@@ -125,9 +126,11 @@ def cell_sides(grid: Grid, window: Window) -> np.ndarray:
 
 
 def _sides(grid: Grid, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    rows, columns = rows + 0.5, columns + 0.5
+    rows = rows + 0.5
+    columns = columns + 0.5
     longitude, latitude = to_radians(grid.crs, *apply(grid.transform, columns, rows))
-    sine, cosine = np.sin(longitude), np.cos(longitude)
+    sine = np.sin(longitude)
+    cosine = np.cos(longitude)
     east = np.stack([-sine, cosine, 0 * sine], axis=-1)
     north = np.stack([-np.sin(latitude) * cosine, -np.sin(latitude) * sine, np.cos(latitude)], -1)
     sides = _tangents(grid, rows, columns)
@@ -151,7 +154,8 @@ def _in_space(grid: Grid, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     longitude, latitude = to_radians(grid.crs, *apply(grid.transform, columns, rows))
     a, e = _ellipsoid(grid.crs)
     normal = a / np.sqrt(1 - (e * np.sin(latitude)) ** 2)
-    radius, height = normal * np.cos(latitude), normal * (1 - e**2) * np.sin(latitude)
+    radius = normal * np.cos(latitude)
+    height = normal * (1 - e**2) * np.sin(latitude)
     return np.stack([radius * np.cos(longitude), radius * np.sin(longitude), height], axis=-1)
 
 

@@ -36,21 +36,22 @@ def _read_across(
     source: xr.Dataset, ds: xr.Dataset, names: list[str], read: Callable, reach: int, dtypes: list
 ) -> list[xr.Variable]:
     """Each chunk of `ds` gets just those members of `source` that are within its reach."""
-    width, own = Grid.of(ds).shape[1], {name: ds[name].data for name in ("cell", names[0])}
+    width = Grid.of(ds).shape[1]
+    own = {name: ds[name].data for name in ("cell", names[0])}
     arrays = {name: source[name].data for name in ("cell", *names)}
-    given, cells = (
-        Chunks.of(arrays),
-        Chunks.cut({"cell": arrays["cell"]}, row_chunks([*arrays.values()])),
-    )
+    given = Chunks.of(arrays)
+    cells = Chunks.cut({"cell": arrays["cell"]}, row_chunks([*arrays.values()]))
     extents = np.array(list(cells.map(_extent, width)))
-    targets, results = Chunks.of(own), []
+    targets = Chunks.of(own)
+    results = []
     for part, extent in zip(targets.parts, targets.map(_extent, width), strict=True):
         window = extent.grown(reach)
         overlaps = (extents[:, :2] < window[2:]).all(1) & (extents[:, 2:] > window[:2]).all(1)
         near = [given.parts[at] for at in np.flatnonzero(overlaps)] or given.parts[:1]
         pieces = [dask.delayed(_inside)(chunk, tuple(window), width) for chunk in near]
         results.append(dask.delayed(read)(part, pieces, tuple(window), width))
-    sizes, columns = row_chunks(list(own.values())), Chunks(results)
+    sizes = row_chunks(list(own.values()))
+    columns = Chunks(results)
     return [
         xr.Variable("member", columns.map(getitem, name).to_array(sizes, (), dtype))
         for name, dtype in zip(names[1:], dtypes, strict=True)
@@ -63,7 +64,8 @@ def _extent(columns: Columns, width: int) -> Window:
 
 
 def _inside(columns: Columns, window: tuple[int, ...], width: int) -> Columns:
-    (top, left, bottom, right), (row, column) = window, np.divmod(columns["cell"], width)
+    (top, left, bottom, right) = window
+    (row, column) = np.divmod(columns["cell"], width)
     is_inside = (top <= row) & (row < bottom) & (left <= column) & (column < right)
     return columns if is_inside.all() else {k: v[is_inside] for k, v in columns.items()}
 
@@ -73,13 +75,16 @@ def _joined(pieces: Sequence[Columns]) -> Columns:
 
 
 def _blurred(own: Columns, pieces: list[Columns], edges: tuple[int, ...], width: int) -> Columns:
-    near, window = _joined(pieces), Window(*edges)
+    near = _joined(pieces)
+    window = Window(*edges)
 
     def position(cell: NDArray) -> NDArray:
         row, column = np.divmod(cell, width)
         return (row - window.top) * window.shape[1] + column - window.left
 
-    at, wanted, area = position(near.pop("cell")), position(own["cell"]), near.pop("area")
+    at = position(near.pop("cell"))
+    wanted = position(own["cell"])
+    area = near.pop("area")
 
     def around(amounts: NDArray) -> tuple[NDArray, NDArray]:
         image = np.bincount(at, amounts, window.size).reshape(window.shape).astype(float)

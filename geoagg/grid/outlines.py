@@ -65,7 +65,8 @@ class Rings:
 
     def divided(self, longest: float) -> "Rings":
         """With each edge that is longer than this cut into equal parts."""
-        east, north = self.steps(self.x), self.steps(self.y)
+        east = self.steps(self.x)
+        north = self.steps(self.y)
         counts = np.ceil(np.sqrt(east**2 + north**2) / longest).astype(np.int64).clip(1)
         if (counts == 1).all():
             return self
@@ -106,7 +107,8 @@ class Outlines:
     @classmethod
     def of(cls, units: gpd.GeoDataFrame, id: str) -> Self:
         """From the result of `read_units`."""
-        crs, shapes = units.crs.to_wkt(), units.geometry.to_numpy()
+        crs = units.crs.to_wkt()
+        shapes = units.geometry.to_numpy()
         drawn = Rings.of(shapes)
         fine = drawn.divided(_LONGEST_EDGE / metres_per_unit(crs))
         return cls(crs, units[id].to_numpy(), shapes, drawn, fine, _ground_areas(fine, crs))
@@ -124,14 +126,17 @@ class Outlines:
         """The parts' centroids, averaged as directions so that the antimeridian is no obstacle."""
         parts, unit = shapely.get_parts(self.shapes, return_index=True)
         solid = ~shapely.is_empty(parts)
-        parts, unit = parts[solid], unit[solid]
+        parts = parts[solid]
+        unit = unit[solid]
         x, y = shapely.get_coordinates(shapely.centroid(parts)).T
         if project := transformer(self.crs, parse_crs("EPSG:4326").to_wkt()):
             x, y = project.transform(x, y)
         with np.errstate(invalid="ignore"):
-            lon, lat = np.radians(x), np.radians(y)
+            lon = np.radians(x)
+            lat = np.radians(y)
             directions = np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)
-        weights, count = shapely.area(parts), len(self.ids)
+        weights = shapely.area(parts)
+        count = len(self.ids)
         a, b, c = (np.bincount(unit, weights * along, count) for along in directions)
         a[np.bincount(unit, minlength=count) == 0] = np.nan
         return np.degrees(np.arctan2(b, a)), np.degrees(np.arctan2(c, np.hypot(a, b)))
@@ -139,14 +144,17 @@ class Outlines:
     def beyond(self, grid: Grid, windows: Sequence[Window]) -> np.ndarray:
         """The part of each unit's outline that lies more than a cell outside all the windows."""
         every = slice(None, None, len(self.fine.x) // _VERTICES_SAMPLED + 1)
-        x, y, unit = self.fine.x[every], self.fine.y[every], self.fine.spread(self.fine.unit)[every]
+        x = self.fine.x[every]
+        y = self.fine.y[every]
+        unit = self.fine.spread(self.fine.unit)[every]
         if project := transformer(self.crs, grid.crs):
             x, y = project.transform(x, y)
         x, y = np.nan_to_num(apply(~grid.transform, x, y), nan=-1e9, posinf=1e9, neginf=-1e9)
         if period := columns_per_turn(grid):
             x = (x + 1) % period - 1
         top, left, bottom, right = np.array([window.grown(1) for window in windows]).T
-        outside, count = np.ones(len(x)), len(self.ids)
+        outside = np.ones(len(x))
+        count = len(self.ids)
         boxes = shapely.STRtree(shapely.box(left, top, right, bottom))
         outside[boxes.query(shapely.points(x, y))[0]] = 0
         return np.bincount(unit, outside, count) / np.bincount(unit, minlength=count).clip(1)
@@ -154,17 +162,20 @@ class Outlines:
     def on(self, grid: Grid) -> tuple[Rings, np.ndarray]:
         """The rings that meet a grid, in its cells, and each unit's whole area in cells."""
         project = transformer(self.crs, grid.crs)
-        rings, ground = self.fine if project else self.drawn, self.ring_areas
+        rings = self.fine if project else self.drawn
+        ground = self.ring_areas
         x, y = project.transform(rings.x, rings.y) if project else (rings.x, rings.y)
         x, y = apply(~grid.transform, x, y)
         rings = replace(rings, x=x, y=y)
         kept = np.flatnonzero(rings.reduce(np.logical_and, np.isfinite(x + y)))
-        rings, period = rings.select(kept), columns_per_turn(grid)
+        rings = rings.select(kept)
+        period = columns_per_turn(grid)
         if project and period:
             rings = _unwrapped(rings, grid, period)
         elif project:
             whole = self._untorn(rings, kept, grid)
-            rings, kept = rings.select(whole), kept[whole]
+            rings = rings.select(whole)
+            kept = kept[whole]
         count = len(self.ids)
         cells = rings.by_unit(rings.signed_areas(), count)
         projected = rings.by_unit(ground[kept], count)
@@ -176,10 +187,8 @@ class Outlines:
 
     def _untorn(self, rings: Rings, kept: np.ndarray, grid: Grid) -> np.ndarray:
         """The rings that the cut in the grid's projection does not tear. Others must lie afar."""
-        east, south = (
-            rings.steps(rings.x) * grid.transform.a,
-            rings.steps(rings.y) * grid.transform.e,
-        )
+        east = rings.steps(rings.x) * grid.transform.a
+        south = rings.steps(rings.y) * grid.transform.e
         stretched = np.hypot(east, south) * metres_per_unit(grid.crs) > 500 * _LONGEST_EDGE
         if stretched.any():  # Mercator stretches the poles as much, without tearing them
             drawn = self.fine.select(kept)
@@ -204,7 +213,8 @@ def _ground_areas(rings: Rings, crs: str) -> np.ndarray:
         if is_equal_area(Grid(crs, bounds, (1, 1))):
             return np.abs(rings.signed_areas()) * metres_per_unit(crs) ** 2
     longitude, latitude = to_radians(crs, rings.x, rings.y)
-    east, zone = rings.steps(longitude), zone_area(crs, latitude)
+    east = rings.steps(longitude)
+    zone = zone_area(crs, latitude)
     east -= 2 * np.pi * np.round(east / (2 * np.pi))
     # A ring that goes round a pole is measured from that pole; any other, from its first vertex.
     start = zone[rings.starts[:-1]]
@@ -221,7 +231,8 @@ def _unwrapped(rings: Rings, grid: Grid, period: float) -> Rings:
     turns = np.cumsum(jumps) - jumps
     x = rings.x - period * (turns - rings.spread(turns[rings.starts[:-1]]))
     polar = np.flatnonzero(rings.reduce(np.add, jumps))
-    first, end = rings.starts[polar], rings.starts[polar + 1]
+    first = rings.starts[polar]
+    end = rings.starts[polar + 1]
     equator = -grid.transform.f / grid.transform.e
     quarter = period * grid.transform.a / 4 / -grid.transform.e
     pole = equator + np.copysign(quarter, rings.y[first] - equator)

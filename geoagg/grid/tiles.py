@@ -119,7 +119,8 @@ def _count(
 ) -> tuple[int, np.ndarray, np.ndarray, np.ndarray]:
     """A tile's members; and its units, with the cells that each covers, and shares with others."""
     members = strips[tile.top].runs(tile)
-    units, lengths = members.runs[:, UNIT], members.runs[:, LENGTH]
+    units = members.runs[:, UNIT]
+    lengths = members.runs[:, LENGTH]
     starts = np.flatnonzero(np.diff(units, prepend=-1))
     covered = np.add.reduceat(members.fractions * lengths, starts)
     overlapped = np.zeros_like(covered)
@@ -154,7 +155,8 @@ def _edges(rings: Rings) -> tuple[np.ndarray, np.ndarray]:
     """Rows of x0, y0, x1, y1, turned the way the kernel expects, and their units."""
     start = np.flatnonzero(rings.steps(rings.y))  # level edges enclose nothing
     backwards = rings.spread((rings.signed_areas() < 0) != rings.is_hole)[start]
-    tail, head = start + backwards, start + ~backwards
+    tail = start + backwards
+    head = start + ~backwards
     edges = np.column_stack([rings.x[tail], rings.y[tail], rings.x[head], rings.y[head]])
     return edges, rings.spread(rings.unit)[start]
 

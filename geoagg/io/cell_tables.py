@@ -112,7 +112,8 @@ def _read(
                 "grid. If the grid is in another CRS, state it, as in FILE::crs=EPSG:5070."
             )
         _check_unique(placed, label)
-        width, height = placed.grid.transform.a, -placed.grid.transform.e
+        width = placed.grid.transform.a
+        height = -placed.grid.transform.e
         note(
             f"{label} holds {counted(len(rows), 'cell')} of {width:.6g} × {height:.6g} in "
             f"{crs_name(placed.grid.crs)}."

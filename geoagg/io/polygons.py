@@ -51,9 +51,11 @@ def read_units(
     """
     id = key_name(id)
     if isinstance(source, gpd.GeoDataFrame):
-        units, label = source, "the units"
+        units = source
+        label = "the units"
     elif isinstance(source, str | os.PathLike):
-        path, label = Path(source).expanduser(), os.fspath(source)
+        path = Path(source).expanduser()
+        label = os.fspath(source)
         if (units := read_unit_cells(path, id, layer, crs, encoding)) is None:
             units = _read(path, id, layer, encoding)
     else:
@@ -276,7 +278,8 @@ def _unwrapped(polygon: shapely.Polygon) -> shapely.Polygon:
 
 
 def _cut_at_antimeridian(parts: np.ndarray) -> shapely.MultiPolygon:
-    whole, world = shapely.union_all(parts), shapely.box(-180, -91, 180, 91)
+    whole = shapely.union_all(parts)
+    world = shapely.box(-180, -91, 180, 91)
     pieces = [affinity.translate(whole, turn) & world for turn in (0, -360, 360)]
     west, _, east, _ = shapely.bounds(parts := shapely.get_parts(pieces)).T
     is_sliver = (west > 180 - _TOLERANCE) | (east < _TOLERANCE - 180)

@@ -37,7 +37,8 @@ def read_unit_cells(
 
 def _of_table(path: Path, id: str, crs: Any, encoding: str | None) -> gpd.GeoDataFrame:
     table = read_cells(path, crs, id, encoding)
-    (unit, units), placed = table.by_unit(id), table.placed
+    (unit, units) = table.by_unit(id)
+    placed = table.placed
     if (unit < 0).any():
         warn(f"Left out {counted((unit < 0).sum(), 'cell')} of {path} with nothing under {id!r}.")
     cells = pd.DataFrame({"row": placed.row, "column": placed.column, "unit": unit})[unit >= 0]
@@ -60,7 +61,8 @@ def _of_raster(path: Path, id: str, variable: str | None, crs: Any) -> gpd.GeoDa
     if len(bands) > 1:
         raise InputError(f"{path} has {len(bands)} bands, and none is called {id!r}. Keep one.")
     raster, band = bands[0]
-    (band,), shape = with_fill_values(raster, [band], True), raster.grid.shape
+    (band,) = with_fill_values(raster, [band], True)
+    shape = raster.grid.shape
     corners = product(range(0, shape[0], _SIDE), range(0, shape[1], _SIDE))
     windows = (Window(0, 0, _SIDE, _SIDE).moved(*corner).clipped(shape) for corner in corners)
     blocks = ((window, read_values(raster, [band], window)[0]) for window in windows)

@@ -42,7 +42,8 @@ def run_broad_choice(job: BroadChoiceJob, to: Destination) -> dict[str, Any]:
 def _read(job: BroadChoiceJob) -> tuple[pd.DataFrame, Any]:
     """The choosers, with choices spelled as the alternatives spell them, and those."""
     variables = parse_formula(job.formula).variables
-    own, theirs = [job.choice, job.chooser_id, job.cluster], [job.group, job.alternative_id]
+    own = [job.choice, job.chooser_id, job.cluster]
+    theirs = [job.group, job.alternative_id]
     options: pd.DataFrame | xr.Dataset | None = None
     if job.units and job.id:
         people = _table(job, job.choosers, own, [job.weights])

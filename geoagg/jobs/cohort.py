@@ -12,7 +12,6 @@ from geoagg.models.cohort.grouping import Grouping
 from geoagg.models.cohort.model import CohortProbit
 from geoagg.models.cohort.records import Equation
 from geoagg.models.cohort.results import CohortResults
-from geoagg.models.interface import state_of
 from geoagg.settings.table import CohortJob, Destination
 
 
@@ -63,7 +62,7 @@ def _clusters(job: CohortJob, frame: pd.DataFrame, grouping: Grouping) -> pd.Ser
 
 
 def _facts(fit: CohortResults) -> dict[str, Any]:
-    details = state_of(fit)[1]["details"]
+    details = fit.state()["details"]
     return {
         "method": fit.method,
         "weighting": details["weighting"],

@@ -18,7 +18,6 @@ from geoagg.jobs.runner import staged_run
 from geoagg.members import covariates
 from geoagg.models.grouped.model import GroupedLogit
 from geoagg.models.grouped.results import GroupedResults
-from geoagg.models.interface import predictor_of
 from geoagg.settings.table import Destination, GroupedJob, IndexSettings, PointSettings
 
 _CURVE_STEPS = 21
@@ -45,14 +44,16 @@ def run_grouped(job: GroupedJob, to: Destination) -> dict[str, Any]:
         probability = None
         if _can_map(job, fit, layers):
             coded = [name for name in declared if name in layers]
-            grid, mask = as_layer(job.grid), as_layer(job.mask)
+            grid = as_layer(job.grid)
+            mask = as_layer(job.mask)
             probability = fit.predict(overlay(rasters, polygons, job.id, grid, mask, coded))
         return runner.write_results(fit, facts, _tables(job, fit, ds, counts), probability)
 
 
 def _points(job: GroupedJob) -> str | pd.DataFrame:
     """Only a table has a dialect. Without one, the file may hold geometry."""
-    path, dialect = local_source(job.points), job.points.options
+    path = local_source(job.points)
+    dialect = job.points.options
     return read_table(path, text=job.id, **dialect) if dialect else path
 
 
@@ -69,7 +70,7 @@ def _can_map(job: GroupedJob, fit: GroupedResults, layers: Sequence[str]) -> boo
     """Whether there are polygons, and the model reads nothing but layers."""
     if job.units is None or not layers:
         obstacle = "it takes --units and rasters"
-    elif unmapped := [name for name in predictor_of(fit).variables if name not in layers]:
+    elif unmapped := [name for name in fit.predictor.variables if name not in layers]:
         obstacle = f"no raster holds {listing(unmapped)}"
     else:
         return True
@@ -87,7 +88,7 @@ def _tables(
     given = fit.predict(ds, counts, proportions=job.proportions)
     values = {"probability": fit.predict(ds).values, "probability_given_count": given.values}
     tables = {"units": fit.fitted_counts().rename_axis(names)}
-    if predictor_of(fit).design.variables:
+    if fit.predictor.design.variables:
         tables["marginal_effects"] = fit.marginal_effects()
     if job.cost:
         values["required_subsidy"] = fit.required_subsidy(ds).values
@@ -102,7 +103,9 @@ def _tables(
 
 def _read_counts(job: GroupedJob, unit_ids: pd.Index) -> tuple[pd.Series, pd.Series | None]:
     """The counts and any clusters, by unit id. An id that is no unit's stays as it was written."""
-    path, column, cluster = local_source(job.counts), job.count, job.cluster
+    path = local_source(job.counts)
+    column = job.count
+    cluster = job.cluster
     names = [job.table_id or job.id, *unit_ids.names[1:]]
     table = read_table(path, text=[*names, *filter(None, [cluster])], **job.counts.options)
     keys = [find_column(table, names[0], source=path, fix="Name its ids with --table-id.")]

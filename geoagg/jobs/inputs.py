@@ -29,7 +29,8 @@ def as_layer(given: Input | None, categorical: bool = False) -> Any:
     """One raster as `overlay` takes it. None and a `Grid` pass as they are."""
     if given is None:
         return None
-    layer, options = given.source, dict(given.options)
+    layer = given.source
+    options = dict(given.options)
     if given.in_catalog and (entry := resolve(layer).source):
         options = {"band": entry.band, "counts": entry.kind == "counts"} | options
         categorical = categorical or entry.kind == "categorical"
@@ -44,7 +45,8 @@ def layer_arguments(
     rasters: Iterable[Input], categorical: Iterable[Input] = ()
 ) -> tuple[list[Any], list[str]]:
     """--raster and --categorical as `overlay`'s two arguments."""
-    layers, names = [], []
+    layers = []
+    names = []
     for entries, is_categorical in ((rasters, False), (categorical, True)):
         for given in _tiles_joined(entries):
             if given.source is None:

@@ -15,8 +15,10 @@ from geoagg.settings.sources import Input
 
 def read_labels(given: Input, column: str, classes: list[str]) -> gpd.GeoDataFrame:
     """The points that have a place and a label, with `class` one of `classes` or `other`."""
-    source, dialect = local_source(given), dict(given.options)
-    coordinates, crs = dialect.pop("coordinates", None), dialect.pop("crs", None)
+    source = local_source(given)
+    dialect = dict(given.options)
+    coordinates = dialect.pop("coordinates", None)
+    crs = dialect.pop("crs", None)
     if dialect:  # only a table has one; without it, the file may hold geometry
         source = read_table(source, text=column, **dialect)
     frame, places = read_points(source, column, coordinates, crs)

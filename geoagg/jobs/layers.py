@@ -89,7 +89,8 @@ def check_offsets(ds: xr.Dataset, classes: Sequence[str]) -> None:
 def with_offsets(ds: xr.Dataset, classes: Sequence[str]) -> tuple[xr.Dataset, dict[str, str]]:
     """Offsets against the base class, `classes[0]`, whose own prior counts against all others."""
     check_offsets(ds, classes)
-    base, names = offset_name(classes[0]), {name: offset_name(name) for name in classes[1:]}
+    base = offset_name(classes[0])
+    names = {name: offset_name(name) for name in classes[1:]}
     if base in ds:
         relative = {name: ds.get(name, 0) - ds[base] for name in names.values()}
         ds = ds.assign(relative).drop_vars(base)

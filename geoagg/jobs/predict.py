@@ -31,7 +31,7 @@ from geoagg.jobs.runner import staged_run
 from geoagg.jobs.start import for_saved_fit, on_grid_of_start, with_closed, with_start
 from geoagg.jobs.years import YEAR, has_year, in_year
 from geoagg.maps.joined import exposure_of, rates_of
-from geoagg.models.interface import Predictor, predictor_of
+from geoagg.models.interface import Predictor
 from geoagg.models.joined.results import CountResults
 from geoagg.models.start.results import StartResults, with_rules
 from geoagg.settings.sources import Input
@@ -41,7 +41,11 @@ from geoagg.settings.table import Destination, PredictJob
 def run_predict(job: PredictJob, to: Destination) -> dict[str, Any]:
     """Write a saved model's predictions. There are no statistics, so nothing is calibrated."""
     fit = load_model(path := local_source(job.model))
-    predictor = predictor_of(fit, str(job.model))
+    if not hasattr(fit, "predictor"):
+        raise InputError(
+            f"{job.model} holds a {fit.title.lower()}, which does not predict on rasters."
+        )
+    predictor = fit.predictor
     if absolute(path).parent == absolute(to.out):
         raise InputError(
             f"{to.out} holds the fit, whose files would be lost. Choose another --out."
@@ -55,7 +59,9 @@ def run_predict(job: PredictJob, to: Destination) -> dict[str, Any]:
         ds = _overlay(_with_categories(job, predictor.design), getattr(fit, "classes", ()))
         check_room(fit, ds)
         ds = ds.drop_vars(set(layer_names(ds)) - set(predictor.variables))
-        facts, ds, folder = describe_members(ds), cache_members(ds), runner.folder
+        facts = describe_members(ds)
+        ds = cache_members(ds)
+        folder = runner.folder
         if job.units is not None:
             warn_of_losses(area_report(ds))
         if isinstance(fit, StartResults):
@@ -81,7 +87,8 @@ def run_predict(job: PredictJob, to: Destination) -> dict[str, Any]:
 def _overlay(job: PredictJob, classes: Sequence[str]) -> xr.Dataset:
     """The members of the given polygons, or else of the whole grid."""
     if job.units and job.id:
-        polygons, id = as_units(job.units, job.id), job.id
+        polygons = as_units(job.units, job.id)
+        id = job.id
         ds = overlay_layers(on_grid_of_start(job, polygons, id), polygons, id)
     else:
         described = describe_layers(*layer_arguments(job.rasters, job.categorical))
@@ -114,7 +121,8 @@ def _with_categories(job: PredictJob, design: Design) -> PredictJob:
 def _without_unknown_categories(ds: xr.Dataset, design: Design) -> xr.Dataset:
     """A wider map often has categories that the fit never saw. Their land is left blank."""
     for name in (name for name in design.levels if name in ds):
-        layer, area = ds[name].variable, ds["area"].variable
+        layer = ds[name].variable
+        area = ds["area"].variable
         known = [*design.levels[name], *design.merged.get(name, ())]
         codes = pd.to_numeric(np.array(known, object), errors="coerce").astype(layer.dtype)
         is_new = layer.notnull() & ~ds[name].isin(codes).variable

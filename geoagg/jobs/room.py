@@ -37,7 +37,8 @@ def with_room(
             raise InputError(f"--harvests has {len(bands)} bands. Choose one, as in FILE::band=1.")
         ds = ds.assign_coords({HARVESTS: _lazily(_checked_harvests, bands[HARVESTS])})
     if job.exposure:
-        layer, is_amount = as_layer(job.exposure), _holds_amounts(job.exposure)
+        layer = as_layer(job.exposure)
+        is_amount = _holds_amounts(job.exposure)
         bands = _bands(EXPOSURE, replace(layer, counts=is_amount), ds, polygons, id, fill_gaps=0)
         per = cell_hectares(ds) if is_amount else 1
         checked = {name: _lazily(_checked_exposure, band) / per for name, band in bands.items()}
@@ -112,9 +113,11 @@ def _checked_exposure(values: NDArray) -> NDArray:
 def hectares_of_cells(grid: Grid, cell: NDArray) -> NDArray:
     """The ground area of flat cells, a tile at a time, since they may lie far apart."""
     row, column = np.divmod(cell, grid.shape[1])
-    tile, areas = row // _TILE * grid.shape[1] + column // _TILE, np.empty(len(cell))
+    tile = row // _TILE * grid.shape[1] + column // _TILE
+    areas = np.empty(len(cell))
     for number in pd.unique(tile):
-        rows, columns = row[own := tile == number], column[own]
+        rows = row[own := tile == number]
+        columns = column[own]
         window = Window.around(columns + 0.5, rows + 0.5)
         areas[own] = cell_areas(grid, window)[rows - window.top, columns - window.left]
     return areas / M2_PER_HECTARE

@@ -35,7 +35,6 @@ from geoagg.io.writers.qgis import write_qgis_style
 from geoagg.io.writers.spreadsheet import write_csv
 from geoagg.jobs.inputs import as_written
 from geoagg.jobs.years import has_year, in_year
-from geoagg.models.interface import has_likelihood
 from geoagg.report.text import without_folders
 from geoagg.settings.base import Settings
 from geoagg.settings.kinds import as_list
@@ -103,7 +102,7 @@ class Runner:
             **facts,
             "cov_type": fit.cov_type,
             "converged": fit.converged,
-            **({"log_likelihood": float(fit.llf)} if has_likelihood(fit) else {}),
+            **({"log_likelihood": float(fit.llf)} if fit.has_likelihood else {}),
             "coefficients": fit.coefficients()[["estimate", "std_error"]].to_dict("index"),
         } | self.written()
 

@@ -107,7 +107,8 @@ def on_grid_of_start(job: Any, polygons: gpd.GeoDataFrame, id: str) -> Any:
 
 def for_saved_fit(ds: xr.Dataset, fit: StartResults, has_units: bool) -> xr.Dataset:
     """The members of another earlier map, whose classes must be those that the fit knows."""
-    known, areas = transitions_of(fit), start_areas(ds)
+    known = transitions_of(fit)
+    areas = start_areas(ds)
     new = areas.drop(columns=[*known.origins, UNKNOWN], errors="ignore").sum()
     lacking = [name for name in known.origins if name not in areas]
     if new.any() and (lacking or new.sum() > _MUCH_MISSING * areas.to_numpy().sum()):
@@ -154,7 +155,8 @@ def class_called(name: str, classes: Sequence[str]) -> str:
 
 def _legend(job: Any, classes: Sequence[str]) -> tuple[Layer, list[str]]:
     """The earlier map as layers of fractions, and the class of each."""
-    layer, groups = as_layer(job.start), job.start_class
+    layer = as_layer(job.start)
+    groups = job.start_class
     if not isinstance(layer, Layer):
         raise InputError(f"--start must be a raster, not {type(layer).__name__}.")
     bands = describe_layers({"start": layer})
@@ -197,7 +199,8 @@ def _unnamed(
 def _codes_in(band: RasterLayer, classes: Sequence[str]) -> tuple[list[Any], list[str]]:
     """The codes that cells hold, named by the column of the attribute table that fits best."""
     codes = held_values(band.raster, band.band, most=MAX_CLASSES).tolist()
-    table, bare = band.raster.attribute_table(band.band), [cell_text(code) for code in codes]
+    table = band.raster.attribute_table(band.band)
+    bare = [cell_text(code) for code in codes]
     texts = pd.DataFrame() if table is None else table.select_dtypes(exclude="number")
     if texts.columns.empty:
         if len(codes) > _MOST_BARE_CODES:
@@ -244,7 +247,8 @@ def _check_once(parts: Sequence[str]) -> None:
 def _as_fractions(columns: dict[str, NDArray], belongs: NDArray) -> NDArray:
     """(member, origin). A band that is missing where others are not counts as 0."""
     bands = np.column_stack(list(columns.values()))
-    held, is_known = np.nan_to_num(bands) @ belongs, ~np.isnan(bands).all(1)
+    held = np.nan_to_num(bands) @ belongs
+    is_known = ~np.isnan(bands).all(1)
     total = held.sum(1)
     if (is_wrong := (total > 1 + _ROUNDING) | (bands < -_NEGLIGIBLE).any(1)).any():
         raise InputError(

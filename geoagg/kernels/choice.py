@@ -12,7 +12,9 @@ def log_sums(index: NDArray, row: NDArray, start: NDArray, stop: NDArray) -> NDA
     """The log of each set's sum of exp(index), taken about its own largest."""
     logs = np.empty(len(row))
     for s in range(len(row)):
-        values, largest, total = index[row[s], start[s] : stop[s]], -np.inf, 0.0
+        values = index[row[s], start[s] : stop[s]]
+        largest = -np.inf
+        total = 0.0
         for j in range(len(values)):
             largest = values[j] if values[j] > largest else largest
         for j in range(len(values)):
@@ -36,13 +38,17 @@ def set_means(
     probabilities times their set's weight, summed over the sets.
     """
     row, start, stop = sets
-    of_shared, of_pair = np.zeros((len(row), len(shared))), np.zeros((len(row), len(pair)))
-    mass, chance = np.zeros(index.shape), np.empty(TILE)
+    of_shared = np.zeros((len(row), len(shared)))
+    of_pair = np.zeros((len(row), len(pair)))
+    mass = np.zeros(index.shape)
+    chance = np.empty(TILE)
     for s in range(len(row)):
-        log, factor = logs[s], weight[s]
+        log = logs[s]
+        factor = weight[s]
         for first in range(start[s], stop[s], TILE):
             last = min(first + TILE, stop[s])
-            values, target = index[row[s], first:last], mass[row[s], first:last]
+            values = index[row[s], first:last]
+            target = mass[row[s], first:last]
             for j in range(len(values)):
                 chance[j] = vector_exp(values[j] - log)
             for j in range(len(values)):
@@ -62,9 +68,11 @@ def group_sums(values: NDArray, weight: NDArray, group: NDArray, n_groups: int) 
     """
     sums = np.zeros((len(values), max(values.shape[1], len(weight)), n_groups))
     for row in range(sums.shape[1]):
-        factor, place = weight[row % len(weight)], group[row % len(group)]
+        factor = weight[row % len(weight)]
+        place = group[row % len(group)]
         for term in range(len(values)):
-            source, target = values[term, row % values.shape[1]], sums[term, row]
+            source = values[term, row % values.shape[1]]
+            target = sums[term, row]
             for j in range(len(source)):
                 target[place[j]] += factor[j] * source[j]
     return sums

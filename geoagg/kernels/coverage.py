@@ -27,12 +27,14 @@ def cover(
     """
     top, left, bottom, right = block
     room = _trace(edges, pieces, block, np.empty((3, 0), np.int32), np.empty(0))
-    places, steps = np.empty((3, room), np.int32), np.empty(room)
+    places = np.empty((3, room), np.int32)
+    steps = np.empty(room)
     count = _trace(edges, pieces, block, places, steps)
     order = np.arange(count, dtype=np.uint32)
     for keys, size in zip(places[::-1], (right - left, bottom - top, len(pieces)), strict=True):
         order = _sorted(order, keys, np.zeros(size + 1, np.int64), np.empty_like(order))
-    runs, fractions = np.empty((count, 4), np.int32), np.empty(count)
+    runs = np.empty((count, 4), np.int32)
+    fractions = np.empty(count)
     count = _sweep(places, steps, order, pieces, floors, block, runs, fractions)
     return runs[:count], fractions[:count]
 
@@ -45,11 +47,17 @@ def _trace(
 
     Given no room, it says how much is enough.
     """
-    top, left, bottom, right = float(block[0]), float(block[1]), float(block[2]), float(block[3])
+    top = float(block[0])
+    left = float(block[1])
+    bottom = float(block[2])
+    right = float(block[3])
     count = 0
     for piece in range(len(pieces)):
         for edge in range(pieces[piece, 1], pieces[piece, 2]):
-            x0, y0, x1, y1 = edges[edge, 0], edges[edge, 1], edges[edge, 2], edges[edge, 3]
+            x0 = edges[edge, 0]
+            y0 = edges[edge, 1]
+            x1 = edges[edge, 2]
+            y1 = edges[edge, 3]
             sign = 1.0
             if y0 > y1:
                 x0, y0, x1, y1, sign = x1, y1, x0, y0, -1.0
@@ -62,18 +70,23 @@ def _trace(
                 continue
             slope = (x1 - x0) / (y1 - y0)
             for row in range(int(max(y0, top)), math.ceil(min(y1, bottom))):
-                upper, lower = max(y0, float(row)), min(y1, row + 1.0)
+                upper = max(y0, float(row))
+                lower = min(y1, row + 1.0)
                 enters = x0 + slope * (upper - y0)
                 leaves = x1 if lower == y1 else x0 + slope * (lower - y0)
-                west, east = min(enters, leaves), max(enters, leaves)
+                west = min(enters, leaves)
+                east = max(enters, leaves)
                 if west >= right:
                     continue
-                first, end = int(max(west, left)), int(min(max(east + 2, left + 1), right))
+                first = int(max(west, left))
+                end = int(min(max(east + 2, left + 1), right))
                 before = 0.0
                 for column in range(first, end):
                     after = sign * (lower - upper) * right_of(west, east, column)
-                    places[0, count], places[1, count] = piece, row - block[0]
-                    places[2, count], steps[count] = column - block[1], after - before
+                    places[0, count] = piece
+                    places[1, count] = row - block[0]
+                    places[2, count] = column - block[1]
+                    steps[count] = after - before
                     before = after
                     count += 1
     return count
@@ -106,19 +119,26 @@ def _sweep(
 ) -> int:
     """Add up the steps along each row of each piece, write the runs between, and count them."""
     top, left, _, right = block
-    level, count = 0.0, 0
+    level = 0.0
+    count = 0
     for position in range(len(order)):
         step = order[position]
-        piece, row, column = places[0, step], places[1, step], places[2, step]
-        end, row_goes_on = right - left, False
+        piece = places[0, step]
+        row = places[1, step]
+        column = places[2, step]
+        end = right - left
+        row_goes_on = False
         if position + 1 < len(order):
             following = order[position + 1]
             if places[0, following] == piece and places[1, following] == row:
-                end, row_goes_on = places[2, following], True
+                end = places[2, following]
+                row_goes_on = True
         level += steps[step]
         if end > column and level > floors[piece]:
-            runs[count, UNIT], runs[count, LENGTH] = pieces[piece, 0], end - column
-            runs[count, ROW], runs[count, COLUMN] = top + row, left + column
+            runs[count, UNIT] = pieces[piece, 0]
+            runs[count, LENGTH] = end - column
+            runs[count, ROW] = top + row
+            runs[count, COLUMN] = left + column
             fractions[count] = 1.0 if level > 1 - 1e-13 else level
             count += 1
         if not row_goes_on:
@@ -133,7 +153,8 @@ def right_of(west: float, east: float, column: int) -> float:
         return 1.0
     if west >= column + 1:
         return 0.0
-    start, end = max(west - column, 0.0), min(east - column, 1.0)
+    start = max(west - column, 0.0)
+    end = min(east - column, 1.0)
     inside = 1 - (start + end) / 2
     if west >= column and east <= column + 1:
         return inside
@@ -145,7 +166,8 @@ def gather(values: np.ndarray, top: int, left: int, runs: np.ndarray, out: np.nd
     """Copy each run's cells to `out`, from an array whose first cell is (top, left)."""
     done = 0
     for run in range(len(runs)):
-        source, target = values[runs[run, ROW] - top, runs[run, COLUMN] - left :], out[done:]
+        source = values[runs[run, ROW] - top, runs[run, COLUMN] - left :]
+        target = out[done:]
         for cell in range(runs[run, LENGTH]):
             target[cell] = source[cell]
         done += runs[run, LENGTH]
@@ -156,7 +178,8 @@ def number_cells(runs: np.ndarray, width: int, out: np.ndarray) -> None:
     """Write row * width + column for each run's cells."""
     done = 0
     for run in range(len(runs)):
-        first, target = runs[run, ROW] * width + runs[run, COLUMN], out[done:]
+        first = runs[run, ROW] * width + runs[run, COLUMN]
+        target = out[done:]
         for cell in range(runs[run, LENGTH]):
             target[cell] = first + cell
         done += runs[run, LENGTH]

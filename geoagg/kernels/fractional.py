@@ -38,12 +38,18 @@ def share_sums(
     result is the Hessian of sum m_k A G_k, by (pair of classes, term, term), in the upper triangle
     of the terms.
     """
-    n_terms, n_runs, n_classes = len(terms), len(starts) - 1, len(coefficients) + 1
-    n_pairs, curved = n_classes * (n_classes - 1) // 2, len(multipliers) > 0
-    sums, slopes = np.zeros((n_runs, n_classes)), np.zeros((n_runs, n_pairs, n_terms))
+    n_terms = len(terms)
+    n_runs = len(starts) - 1
+    n_classes = len(coefficients) + 1
+    n_pairs = n_classes * (n_classes - 1) // 2
+    curved = len(multipliers) > 0
+    sums = np.zeros((n_runs, n_classes))
+    slopes = np.zeros((n_runs, n_pairs, n_terms))
     curvature = np.zeros((n_pairs if curved else 0, n_terms, n_terms))
-    tile, pairs = new_tile(padded(n_terms)), new_tile(n_pairs)
-    shares, scratch = new_tile(n_classes), new_tile(1)[0]
+    tile = new_tile(padded(n_terms))
+    pairs = new_tile(n_pairs)
+    shares = new_tile(n_classes)
+    scratch = new_tile(1)[0]
 
     for run in range(n_runs):
         for start in range(starts[run], starts[run + 1], TILE):
@@ -71,12 +77,15 @@ def share_sums(
 @kernel
 def class_sums(shares: NDArray, area: NDArray, starts: NDArray) -> tuple[NDArray, NDArray]:
     """By run, each class's area, and how it moves with an offset to each class's index."""
-    n_runs, n_classes = len(starts) - 1, len(shares)
-    sums, slopes = np.zeros((n_runs, n_classes)), np.zeros((n_runs, n_classes, n_classes))
+    n_runs = len(starts) - 1
+    n_classes = len(shares)
+    sums = np.zeros((n_runs, n_classes))
+    slopes = np.zeros((n_runs, n_classes, n_classes))
     weighted = np.empty(TILE)
     for run in range(n_runs):
         for start in range(starts[run], starts[run + 1], TILE):
-            first, size = np.uint64(start), np.uint64(min(TILE, starts[run + 1] - start))
+            first = np.uint64(start)
+            size = np.uint64(min(TILE, starts[run + 1] - start))
             for k in range(n_classes):
                 total = 0.0
                 for i in range(size):
@@ -97,9 +106,11 @@ def class_sums(shares: NDArray, area: NDArray, starts: NDArray) -> tuple[NDArray
 @kernel
 def member_shares(index: NDArray) -> NDArray:
     """The (class, member) shares, base first, of the other classes' indices. NaN stays NaN."""
-    n_classes, n_members = len(index) + 1, index.shape[1]
+    n_classes = len(index) + 1
+    n_members = index.shape[1]
     shares = np.empty((n_classes, n_members))
-    tile, scratch = new_tile(n_classes), new_tile(1)[0]
+    tile = new_tile(n_classes)
+    scratch = new_tile(1)[0]
     for start in range(0, n_members, TILE):
         size = min(TILE, n_members - start)
         for k in range(1, n_classes):
@@ -108,7 +119,8 @@ def member_shares(index: NDArray) -> NDArray:
                 tile[k, i] = source[i]
         softmax(tile, size, scratch)
         for k in range(n_classes):
-            target, source = shares[k, start : start + size], index[0, start : start + size]
+            target = shares[k, start : start + size]
+            source = index[0, start : start + size]
             for i in range(size):
                 target[i] = np.nan if np.isnan(source[i]) else tile[k, i]
     return shares
@@ -140,7 +152,8 @@ def _add_curvature(
     out: NDArray,
 ) -> None:
     """Weigh the terms' products by A ∂²(sum m_k G_k), by the indices of classes 1 <= k <= l."""
-    size, n_classes = len(weight), len(multipliers)
+    size = len(weight)
+    n_classes = len(multipliers)
     for i in range(size):
         mean[i] = 0.0
     for k in range(n_classes):
@@ -150,7 +163,8 @@ def _add_curvature(
     pair = 0
     for k in range(1, n_classes):
         for other in range(k, n_classes):
-            own, both = multipliers[k], multipliers[k] + multipliers[other]
+            own = multipliers[k]
+            both = multipliers[k] + multipliers[other]
             same = 1.0 if k == other else 0.0
             for i in range(size):
                 change = same * (own - mean[i]) - shares[other, i] * (both - 2.0 * mean[i])

@@ -57,7 +57,9 @@ def add_members(
     A running mean gives back a cell's value exactly where its members agree, as category codes do.
     """
     for i in range(values.size):
-        value, weight, at = values[i], area[i], position[i]
+        value = values[i]
+        weight = area[i]
+        at = position[i]
         if np.isnan(value) or not weight > 0:
             continue
         if cells[1, at] == 0:

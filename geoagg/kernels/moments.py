@@ -31,15 +31,20 @@ def design_moments(
 
     `terms` are `addresses`. Only the products' upper triangle is filled.
     """
-    n_terms, n_runs = len(terms), len(starts) - 1
-    run_area, run_sums = np.zeros(n_runs), np.zeros((n_runs, n_terms))
+    n_terms = len(terms)
+    n_runs = len(starts) - 1
+    run_area = np.zeros(n_runs)
+    run_sums = np.zeros((n_runs, n_terms))
     products = np.zeros((n_terms, n_terms))
-    tile, weight, unscaled = new_tile(padded(n_terms)), new_tile(1)[0], np.ones(n_terms)
+    tile = new_tile(padded(n_terms))
+    weight = new_tile(1)[0]
+    unscaled = np.ones(n_terms)
     for run in range(n_runs):
         for start in range(starts[run], starts[run + 1], TILE):
             size = min(TILE, starts[run + 1] - start)
             load_tile(terms, start, size, center, unscaled, tile)
-            total, areas = 0.0, area[start : start + size]
+            total = 0.0
+            areas = area[start : start + size]
             for i in range(size):
                 weight[i] = areas[i]
                 total += areas[i]

@@ -19,8 +19,10 @@ from geoagg.kernels.compile import kernel
 from geoagg.kernels.small_counts import small_derivatives
 from geoagg.kernels.vector import add_products, padded, vector_exp
 
-_COS, _SIN = 0, 1  # z - 1
-_REAL, _IMAG = 2, 3  # the weight of w and -w together
+_COS = 0
+_SIN = 1  # z - 1
+_REAL = 2
+_IMAG = 3  # the weight of w and -w together
 _MAX_FREQS = 40  # the rule in `_find_spectrum` gives at most 33
 _TILE = 128  # members at a time, so that a row for each frequency stays in the nearest cache
 
@@ -35,15 +37,22 @@ def count_derivatives(
     of the log odds, which must be finite. The gradient is ``slopes @ residual``, the residual being
     E[Y | count] - p, and the information is ``slopes * weight @ slopes.T - coupling``.
     """
-    size, n_slopes = len(log_odds), len(slopes)
-    log_probability, coupling = np.full(len(counts), np.nan), np.zeros((n_slopes, n_slopes))
-    residual, weight = np.empty(size), np.empty(size)
+    size = len(log_odds)
+    n_slopes = len(slopes)
+    log_probability = np.full(len(counts), np.nan)
+    coupling = np.zeros((n_slopes, n_slopes))
+    residual = np.empty(size)
+    weight = np.empty(size)
     largest = 0
     for unit in range(len(counts)):
         largest = max(largest, starts[unit + 1] - starts[unit])
-    tilted, spread, spectrum = np.empty(largest), np.empty(largest), np.empty((4, _MAX_FREQS))
-    tile, shifts = np.zeros((padded(n_slopes), _TILE)), np.zeros((2 * _MAX_FREQS, _TILE))
-    buffer, pair = np.empty(n_slopes * 2 * _MAX_FREQS), np.zeros((2, len(tile), len(shifts) + 1))
+    tilted = np.empty(largest)
+    spread = np.empty(largest)
+    spectrum = np.empty((4, _MAX_FREQS))
+    tile = np.zeros((padded(n_slopes), _TILE))
+    shifts = np.zeros((2 * _MAX_FREQS, _TILE))
+    buffer = np.empty(n_slopes * 2 * _MAX_FREQS)
+    pair = np.zeros((2, len(tile), len(shifts) + 1))
 
     _logistic(log_odds, 0.0, residual, weight)
     out = log_probability, residual, weight, coupling
@@ -51,7 +60,9 @@ def count_derivatives(
     for unit in range(len(counts)):
         if not np.isnan(log_probability[unit]):
             continue
-        first, last, count = starts[unit], starts[unit + 1], counts[unit]
+        first = starts[unit]
+        last = starts[unit + 1]
+        count = counts[unit]
         own = log_odds[first:last]
         if count == 0 or count == len(own):
             log_probability[unit] = _all_alike(own, 1.0 if count else -1.0, residual[first:last])
@@ -64,14 +75,17 @@ def count_derivatives(
         sums[:] = 0.0
         for start in range(first, last, _TILE):
             stop = min(start + _TILE, last)
-            q, v = tilted[start - first : stop - first], spread[start - first : stop - first]
-            tile_residual, tile_weight = residual[start:stop], weight[start:stop]
+            q = tilted[start - first : stop - first]
+            v = spread[start - first : stop - first]
+            tile_residual = residual[start:stop]
+            tile_weight = weight[start:stop]
             for i in range(len(q)):
                 tile_residual[i] = q[i] - tile_residual[i]
                 tile_weight[i] -= v[i] / total
             _add_frequencies(q, v, spectrum, n_freqs, shifts, tile_residual, tile_weight)
             for row in range(n_slopes):
-                source, target = slopes[row, start:stop], tile[row]
+                source = slopes[row, start:stop]
+                target = tile[row]
                 for i in range(len(q)):
                     target[i] = source[i]
             add_products(tile, shifts, 0, len(q), sums)
@@ -95,12 +109,16 @@ def unit_sums(rows: NDArray, weight: NDArray, starts: NDArray) -> NDArray:
 @kernel
 def unit_spectra(log_odds: NDArray, starts: NDArray, counts: NDArray) -> tuple[NDArray, ...]:
     """Each unit's tilt and number of frequencies, and the spectra as rows, for `given_count`."""
-    tilts, lengths = np.empty(len(counts)), np.zeros(len(counts), np.int64)
+    tilts = np.empty(len(counts))
+    lengths = np.zeros(len(counts), np.int64)
     found = np.empty((min(len(log_odds), _MAX_FREQS * len(counts)), 4))
-    tilted, spread = np.empty(len(log_odds)), np.empty(len(log_odds))
-    spectrum, filled = np.empty((4, _MAX_FREQS)), 0
+    tilted = np.empty(len(log_odds))
+    spread = np.empty(len(log_odds))
+    spectrum = np.empty((4, _MAX_FREQS))
+    filled = 0
     for unit in range(len(counts)):
-        own, count = log_odds[starts[unit] : starts[unit + 1]], counts[unit]
+        own = log_odds[starts[unit] : starts[unit + 1]]
+        count = counts[unit]
         if count == 0 or count == len(own):
             tilts[unit] = np.inf if count else -np.inf
             continue
@@ -120,8 +138,10 @@ def given_count(tilted: NDArray, first: NDArray, last: NDArray, spectrum: NDArra
     for i, q in enumerate(tilted):
         shift = 0.0
         for k in range(first[i], last[i]):
-            cos, sin = spectrum[k, _COS], spectrum[k, _SIN]
-            real, imag = 1 + q * cos, q * sin
+            cos = spectrum[k, _COS]
+            sin = spectrum[k, _SIN]
+            real = 1 + q * cos
+            imag = q * sin
             along = spectrum[k, _REAL] * (cos * real + sin * imag) - spectrum[k, _IMAG] * sin
             shift += along / (real * real + imag * imag)
         expected[i] = q + q * (1 - q) * shift
@@ -136,8 +156,10 @@ def _logistic(log_odds: NDArray, tilt: float, q: NDArray, spread: NDArray) -> tu
         index = log_odds[i] + tilt
         odds = vector_exp(-abs(index))
         likelier = 1 / (1 + odds)
-        chance, product = likelier if index > 0 else odds * likelier, odds * likelier * likelier
-        q[i], spread[i] = chance, product
+        chance = likelier if index > 0 else odds * likelier
+        product = odds * likelier * likelier
+        q[i] = chance
+        spread[i] = product
         mean += chance
         variance += product
     return mean, variance
@@ -158,11 +180,15 @@ def _all_alike(log_odds: NDArray, sign: float, residual: NDArray) -> float:
 @kernel
 def _find_tilt(log_odds: NDArray, count: int, q: NDArray, spread: NDArray) -> tuple[float, float]:
     """A tilt that puts the mean near the count, and the variance there. Any near one is exact."""
-    size, least, most = len(log_odds), np.inf, -np.inf
+    size = len(log_odds)
+    least = np.inf
+    most = -np.inf
     for value in log_odds:
-        least, most = value if value < least else least, value if value > most else most
+        least = value if value < least else least
+        most = value if value > most else most
     target = math.log(count / (size - count))
-    low, high = target - most, target - least
+    low = target - most
+    high = target - least
     tilt = min(max(0.0, low), high)
     for iteration in range(200):
         mean, variance = _logistic(log_odds, tilt, q, spread)
@@ -184,17 +210,26 @@ def _find_spectrum(
     # Counts a period away, which the inversion cannot tell from this one, are too rare to matter.
     # An odd period avoids w = pi, where a factor could be zero.
     period = min(len(q) + 1, int(9 * math.sqrt(variance)) + 24) | 1
-    cos, sin, real, imag = spectrum[_COS], spectrum[_SIN], spectrum[_REAL], spectrum[_IMAG]
-    angle, lag = math.tau / period, -math.tau * (count % period) / period
+    cos = spectrum[_COS]
+    sin = spectrum[_SIN]
+    real = spectrum[_REAL]
+    imag = spectrum[_IMAG]
+    angle = math.tau / period
+    lag = -math.tau * (count % period) / period
     step = complex(-2 * math.sin(angle / 2) ** 2, math.sin(angle))
     turn = complex(math.cos(lag), math.sin(lag))
-    n_freqs, z_less_one, phase = 0, step, turn
+    n_freqs = 0
+    z_less_one = step
+    phase = turn
     # |phi| <= exp(-variance (1 - cos w))
     while n_freqs < period // 2 and -variance * z_less_one.real < 40:
-        cos[n_freqs], sin[n_freqs] = z_less_one.real, z_less_one.imag
-        real[n_freqs], imag[n_freqs] = phase.real, phase.imag
+        cos[n_freqs] = z_less_one.real
+        sin[n_freqs] = z_less_one.imag
+        real[n_freqs] = phase.real
+        imag[n_freqs] = phase.imag
         z_less_one += step + step * z_less_one
-        n_freqs, phase = n_freqs + 1, phase * turn
+        n_freqs = n_freqs + 1
+        phase = phase * turn
     _multiply(q, spectrum, n_freqs)
     while n_freqs > 1 and abs(real[n_freqs - 1]) + abs(imag[n_freqs - 1]) < 1e-18:
         n_freqs -= 1
@@ -213,27 +248,40 @@ def _multiply(q: NDArray, spectrum: NDArray, n_freqs: int) -> None:
 
     The 1 is never added to a small term, whose rounding would mount up over a million members.
     """
-    cos, sin, real, imag = spectrum[_COS], spectrum[_SIN], spectrum[_REAL], spectrum[_IMAG]
+    cos = spectrum[_COS]
+    sin = spectrum[_SIN]
+    real = spectrum[_REAL]
+    imag = spectrum[_IMAG]
     size = len(q)
     for i in range(0, size, 4):
-        a, b = q[i], q[i + 1] if i + 1 < size else 0.0
-        c, d = q[i + 2] if i + 2 < size else 0.0, q[i + 3] if i + 3 < size else 0.0
+        a = q[i]
+        b = q[i + 1] if i + 1 < size else 0.0
+        c = q[i + 2] if i + 2 < size else 0.0
+        d = q[i + 3] if i + 3 < size else 0.0
         for k in range(n_freqs):
-            x, y, re, im = cos[k], sin[k], real[k], imag[k]
+            x = cos[k]
+            y = sin[k]
+            re = real[k]
+            im = imag[k]
             re, im = re + a * (re * x - im * y), im + a * (re * y + im * x)
             re, im = re + b * (re * x - im * y), im + b * (re * y + im * x)
             re, im = re + c * (re * x - im * y), im + c * (re * y + im * x)
-            real[k], imag[k] = re + d * (re * x - im * y), im + d * (re * y + im * x)
+            real[k] = re + d * (re * x - im * y)
+            imag[k] = im + d * (re * y + im * x)
 
 
 @kernel
 def _untilt(log_odds: NDArray, tilt: float, count: int) -> float:
     """sum(log(1 - p) - log(1 - q)) - tilt count, with one logarithm a tile."""
-    total, each = 0.0, tilt * count / len(log_odds)
+    total = 0.0
+    each = tilt * count / len(log_odds)
     for start in range(0, len(log_odds), _TILE):
-        tile, linear, ratio = log_odds[start : start + _TILE], 0.0, 1.0
+        tile = log_odds[start : start + _TILE]
+        linear = 0.0
+        ratio = 1.0
         for i in range(len(tile)):
-            plain, tilted = tile[i], tile[i] + tilt
+            plain = tile[i]
+            tilted = tile[i] + tilt
             linear += (tilted if tilted > 0 else 0.0) - (plain if plain > 0 else 0.0) - each
             ratio *= (1 + vector_exp(-abs(tilted))) / (1 + vector_exp(-abs(plain)))
         total += linear + math.log(ratio)
@@ -256,17 +304,24 @@ def _add_frequencies(
     shift is u - q, whose sums stay small where those of u would cancel.
     """
     for k in range(n_freqs):
-        cos, sin = spectrum[_COS, k], spectrum[_SIN, k]
-        w_real, w_imag = spectrum[_REAL, k], spectrum[_IMAG, k]
-        wz_real, wz_imag = w_real * (1 + cos) - w_imag * sin, w_real * sin + w_imag * (1 + cos)
+        cos = spectrum[_COS, k]
+        sin = spectrum[_SIN, k]
+        w_real = spectrum[_REAL, k]
+        w_imag = spectrum[_IMAG, k]
+        wz_real = w_real * (1 + cos) - w_imag * sin
+        wz_imag = w_real * sin + w_imag * (1 + cos)
         # Interleaved, these rows would look to the compiler as if they overlapped.
-        shift_real, shift_imag = shifts[k], shifts[n_freqs + k]
+        shift_real = shifts[k]
+        shift_imag = shifts[n_freqs + k]
         for i in range(len(q)):
-            real, imag = 1 + q[i] * cos, q[i] * sin
+            real = 1 + q[i] * cos
+            imag = q[i] * sin
             inverse = 1 / (real * real + imag * imag)
             size = spread[i] * inverse
-            along, across = size * (cos * real + sin * imag), size * sin
-            shift_real[i], shift_imag[i] = along, across
+            along = size * (cos * real + sin * imag)
+            across = size * sin
+            shift_real[i] = along
+            shift_imag[i] = across
             residual[i] += w_real * along - w_imag * across
             square = wz_real * (real * real - imag * imag) + 2 * wz_imag * real * imag
             weight[i] -= size * inverse * square
@@ -282,11 +337,14 @@ def _add_coupling(
     for row in range(len(sums)):
         mean = 0.0
         for k in range(n_freqs):
-            real, imag = sums[row, k], sums[row, n_freqs + k]
+            real = sums[row, k]
+            imag = sums[row, n_freqs + k]
             weighted = spectrum[_REAL, k] * real - spectrum[_IMAG, k] * imag
             left[row, k] = weighted
             left[row, n_freqs + k] = -spectrum[_IMAG, k] * real - spectrum[_REAL, k] * imag
-            right[row, k], right[row, n_freqs + k] = real, imag
+            right[row, k] = real
+            right[row, n_freqs + k] = imag
             mean += weighted
-        left[row, width], right[row, width] = -mean, mean
+        left[row, width] = -mean
+        right[row, width] = mean
     add_products(left, right, 0, width + 1, coupling)

@@ -19,11 +19,13 @@ def logit_sums(
     effects: NDArray,
 ) -> tuple[NDArray, NDArray]:
     """For a binary logit G, by run: the sums of A (1 - G) and A G, and of A G (1 - G) x."""
-    sums, slopes = np.zeros((len(effects), 2)), np.zeros((len(effects), len(coefficients)))
+    sums = np.zeros((len(effects), 2))
+    slopes = np.zeros((len(effects), len(coefficients)))
     index = np.empty(_STRETCH)
     for run in range(len(effects)):
         for start in range(starts[run], starts[run + 1], _STRETCH):
-            first, size = np.uint64(start), np.uint64(min(_STRETCH, starts[run + 1] - start))
+            first = np.uint64(start)
+            size = np.uint64(min(_STRETCH, starts[run + 1] - start))
             for i in range(size):
                 total = effects[run] + offset[first + i]
                 for term in range(len(coefficients)):

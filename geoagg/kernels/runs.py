@@ -10,7 +10,8 @@ def expand_runs(firsts: NDArray, lengths: NDArray, step: int, out: NDArray) -> N
     """Each run rises by `step` from its first value. NumPy's `repeat` would hold the GIL."""
     start = 0
     for run in range(len(lengths)):
-        target, first = out[start : start + lengths[run]], firsts[run]
+        target = out[start : start + lengths[run]]
+        first = firsts[run]
         for i in range(len(target)):
             target[i] = first + i * step
         start += lengths[run]

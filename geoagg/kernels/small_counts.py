@@ -22,18 +22,26 @@ def small_derivatives(
 ) -> None:
     """Fill in what `count_derivatives` returns, for units of up to FEW with no extreme count."""
     log_probability, residual, weight, coupling = out
-    p, miss = np.empty(FEW), np.empty(FEW)
-    before, after = np.zeros((FEW + 1, _ZERO + FEW + 1)), np.zeros((FEW + 1, _ZERO + FEW + 1))
-    others, covariance = np.zeros(_ZERO + FEW + 1), np.empty((FEW, FEW))
-    left, right = np.zeros((padded(len(slopes)), TILE)), np.zeros((padded(len(slopes)), TILE))
-    half, filled = np.zeros(coupling.shape), 0
+    p = np.empty(FEW)
+    miss = np.empty(FEW)
+    before = np.zeros((FEW + 1, _ZERO + FEW + 1))
+    after = np.zeros((FEW + 1, _ZERO + FEW + 1))
+    others = np.zeros(_ZERO + FEW + 1)
+    covariance = np.empty((FEW, FEW))
+    left = np.zeros((padded(len(slopes)), TILE))
+    right = np.zeros((padded(len(slopes)), TILE))
+    half = np.zeros(coupling.shape)
+    filled = 0
     for unit in range(len(counts)):
-        first, size, at_count = starts[unit], starts[unit + 1] - starts[unit], _ZERO + counts[unit]
+        first = starts[unit]
+        size = starts[unit + 1] - starts[unit]
+        at_count = _ZERO + counts[unit]
         if size > FEW:
             continue
         for i in range(size):
             odds = vector_exp(-abs(log_odds[first + i]))
-            likelier, rarer = 1 / (1 + odds), odds / (1 + odds)
+            likelier = 1 / (1 + odds)
+            rarer = odds / (1 + odds)
             p[i], miss[i] = (likelier, rarer) if log_odds[first + i] > 0 else (rarer, likelier)
 
         # The distributions of the count among the members before i, and among those from i on.
@@ -47,7 +55,8 @@ def small_derivatives(
         probability = before[size, at_count]
         if not probability > _RAREST:
             continue
-        log_probability[unit], inverse = math.log(probability), 1 / probability
+        log_probability[unit] = math.log(probability)
+        inverse = 1 / probability
 
         for i in range(size):
             for k in range(_ZERO, at_count + 1):
@@ -62,7 +71,8 @@ def small_derivatives(
                 covariance[i, j] = (both * neither - one**2) * inverse**2 * spread * p[j] * miss[j]
                 for k in range(at_count, _ZERO - 1, -1):
                     others[k] = others[k] * miss[j] + others[k - 1] * p[j]
-            if_one, if_zero = others[at_count - 1] * inverse, others[at_count] * inverse
+            if_one = others[at_count - 1] * inverse
+            if_zero = others[at_count] * inverse
             residual[first + i] = spread * (if_one - if_zero)
             weight[first + i] = spread * (1 - if_one * if_zero)
 
@@ -75,7 +85,8 @@ def small_derivatives(
                     total = 0.0
                     for j in range(i + 1, size):
                         total += covariance[i, j] * slopes[row, first + j]
-                    left[row, filled + i], right[row, filled + i] = total, slopes[row, first + i]
+                    left[row, filled + i] = total
+                    right[row, filled + i] = slopes[row, first + i]
             filled += size - 1
     add_products(left, right, 0, filled, half)
     for row in range(len(half)):

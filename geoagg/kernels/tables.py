@@ -30,27 +30,38 @@ def add_curves(
     The first four are by layer. If the (row, pair) coefficients `pairs` have any columns, `lines`
     has one more row, and they multiply the products of each two layers' values of that row.
     """
-    n_layers, n_rows, n_pairs = len(values), len(out), pairs.shape[1]
-    below, beyond, one = np.empty(TILE, np.uint32), np.empty(TILE), np.uint32(1)
-    factors, products = new_tile(n_layers), new_tile(n_pairs)
+    n_layers = len(values)
+    n_rows = len(out)
+    n_pairs = pairs.shape[1]
+    below = np.empty(TILE, np.uint32)
+    beyond = np.empty(TILE)
+    one = np.uint32(1)
+    factors = new_tile(n_layers)
+    products = new_tile(n_pairs)
     for start in range(0, out.shape[1], TILE):
         size = min(TILE, out.shape[1] - start)
         for layer in range(n_layers):
-            piece, edges, guide = values[layer, start:], knots[layer], guides[layer]
-            low, high = edges[0], edges[-1]
+            piece = values[layer, start:]
+            edges = knots[layer]
+            guide = guides[layer]
+            low = edges[0]
+            high = edges[-1]
             per_step = _STEPS / (high - low)
             for i in range(size):
                 x = piece[i] if piece[i] > low else low
                 beyond[i] = x = x if x < high else high
                 below[i] = np.uint32((x - low) * per_step)
             for i in range(size):
-                x, knot = beyond[i], guide[below[i]]
+                x = beyond[i]
+                knot = guide[below[i]]
                 knot += np.uint32(x > edges[knot + one])  # the usual step, with no branch
                 while x > edges[knot + one]:
                     knot += one
-                below[i], beyond[i] = knot, x - edges[knot]
+                below[i] = knot
+                beyond[i] = x - edges[knot]
             for row in range(n_rows):
-                line, target = lines[layer, row], out[row, start:]
+                line = lines[layer, row]
+                target = out[row, start:]
                 for i in range(size):
                     target[i] += line[below[i], 0] + beyond[i] * line[below[i], 1]
             if n_pairs:

@@ -19,17 +19,23 @@ def fill(starts: NDArray, columns: NDArray, out: NDArray) -> int:
 
     Returns their number.
     """
-    parent, seen, count = np.empty(len(starts), np.int64), np.empty(len(starts), np.int64), 0
+    parent = np.empty(len(starts), np.int64)
+    seen = np.empty(len(starts), np.int64)
+    count = 0
     for row in range(len(starts) - 1):
-        parent[row], seen[row] = -1, row
+        parent[row] = -1
+        seen[row] = row
         for entry in range(starts[row], starts[row + 1]):
             column = columns[entry]
             while seen[column] != row:  # up the elimination tree
                 if count < len(out):
-                    out[count, 0], out[count, 1] = row, column
+                    out[count, 0] = row
+                    out[count, 1] = column
                 if parent[column] < 0:
                     parent[column] = row
-                seen[column], column, count = row, parent[column], count + 1
+                seen[column] = row
+                column = parent[column]
+                count = count + 1
     return count
 
 
@@ -52,13 +58,15 @@ def eliminate(
         for entry in range(np.uint64(starts[j]), np.uint64(starts[j + 1])):
             work[rows[entry]] = values[entry]
         for earlier in range(row_starts[j], row_starts[j + 1]):
-            k, position = by_row[earlier, 0], by_row[earlier, 1]
+            k = by_row[earlier, 0]
+            position = by_row[earlier, 1]
             value = values[position]
             factor = value * diagonal[k]
             diagonal[j] -= factor * value
             for entry in range(np.uint64(position + 1), np.uint64(starts[k + 1])):
                 work[rows[entry]] -= factor * values[entry]
-            solved, target = sides[k], sides[j]
+            solved = sides[k]
+            target = sides[j]
             for side in range(len(target)):
                 target[side] -= value * solved[side]
         for entry in range(np.uint64(starts[j]), np.uint64(starts[j + 1])):

@@ -14,7 +14,8 @@ from geoagg.kernels.compile import kernel
 # A power of two would put them all in the same few cache sets.
 TILE = 544
 
-_LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
+_LN2_HIGH = 0.6931471803691238
+_LN2_LOW = 1.9082149292705877e-10
 _TAYLOR = tuple((1 / math.factorial(n + 1), 1 / math.factorial(n)) for n in range(12, -1, -2))
 # Adding this rounds to a whole number, and leaves its form as an exponent in the low bits.
 _ROUNDER = 1.5 * 2**52 + 1023
@@ -37,7 +38,8 @@ def vector_exp(x: float) -> float:
     rest = (bounded - doublings * _LN2_HIGH) - doublings * _LN2_LOW
     odd, even = _TAYLOR[0]  # two short chains of products run side by side
     for odd_term, even_term in _TAYLOR[1:]:
-        odd, even = odd * (rest * rest) + odd_term, even * (rest * rest) + even_term
+        odd = odd * (rest * rest) + odd_term
+        even = even * (rest * rest) + even_term
     power_of_two = np.int64(rounded.view(np.int64) << 52).view(np.float64)
     return (even + rest * odd) * power_of_two if x > -700.0 else 0.0
 
@@ -87,12 +89,12 @@ def load_tile(
 ) -> None:
     """Copy `size` members of the terms at these `addresses` into a float64 tile, standardised."""
     for term in range(len(terms)):
-        step, shift, factor = terms[term, 1], center[term], 1.0 / scale[term]
+        step = terms[term, 1]
+        shift = center[term]
+        factor = 1.0 / scale[term]
         first: Any = _pointer(terms[term, 0] + start * step)  # type: ignore[call-arg]
-        single, double = (
-            numba.carray(first, size, np.float32),
-            numba.carray(first, size, np.float64),
-        )
+        single = numba.carray(first, size, np.float32)
+        double = numba.carray(first, size, np.float64)
         if step == 8:
             for i in range(size):
                 tile[term, i] = (double[i] - shift) * factor
@@ -110,7 +112,10 @@ def add_index(tile: NDArray, size: int, coefficients: NDArray, index: NDArray) -
     """Add the tile's terms times their coefficients to one row of indices."""
     whole = len(coefficients) // 4 * 4
     for t in range(0, whole, 4):  # four at a time, to read and write the index less often
-        a, b, c, d = coefficients[t], coefficients[t + 1], coefficients[t + 2], coefficients[t + 3]
+        a = coefficients[t]
+        b = coefficients[t + 1]
+        c = coefficients[t + 2]
+        d = coefficients[t + 3]
         for i in range(size):
             index[i] += (
                 a * tile[t, i] + b * tile[t + 1, i] + c * tile[t + 2, i] + d * tile[t + 3, i]
@@ -126,7 +131,9 @@ def linear_index(
     terms: NDArray, size: int, coefficients: NDArray, first: int, out: NDArray
 ) -> None:
     """Add (row, term) coefficients times the terms at these `addresses` to out[:, first:]."""
-    tile, center, scale = new_tile(len(terms)), np.zeros(len(terms)), np.ones(len(terms))
+    tile = new_tile(len(terms))
+    center = np.zeros(len(terms))
+    scale = np.ones(len(terms))
     for start in range(0, size, TILE):
         count = min(TILE, size - start)
         load_tile(terms, start, count, center, scale, tile)
@@ -167,19 +174,28 @@ def add_squares(weight: NDArray, tile: NDArray, size: int, out: NDArray) -> None
         s0 = s1 = s2 = s3 = (0.0, 0.0, 0.0, 0.0)
         for i in range(size):
             x0, x1, x2, x3 = four = tile[a, i], tile[a + 1, i], tile[a + 2, i], tile[a + 3, i]
-            s0, s1 = _plus(s0, weight[i] * x0, four), _plus(s1, weight[i] * x1, four)
-            s2, s3 = _plus(s2, weight[i] * x2, four), _plus(s3, weight[i] * x3, four)
+            s0 = _plus(s0, weight[i] * x0, four)
+            s1 = _plus(s1, weight[i] * x1, four)
+            s2 = _plus(s2, weight[i] * x2, four)
+            s3 = _plus(s3, weight[i] * x3, four)
         # The compiler drops the sums that go unused.
-        s1, s2, s3 = (0.0, *s1[1:]), (0.0, 0.0, *s2[2:]), (0.0, 0.0, 0.0, s3[3])
+        s1 = (0.0, s1[1], s1[2], s1[3])
+        s2 = (0.0, 0.0, s2[2], s2[3])
+        s3 = (0.0, 0.0, 0.0, s3[3])
         for row, sums in enumerate((s0, s1, s2, s3)):
             _add_four(sums, a + row, a, out)
         for b in range(a + 4, len(out), 4):
             s0 = s1 = s2 = s3 = (0.0, 0.0, 0.0, 0.0)
             for i in range(size):
-                x0, x1, x2, x3 = tile[a, i], tile[a + 1, i], tile[a + 2, i], tile[a + 3, i]
+                x0 = tile[a, i]
+                x1 = tile[a + 1, i]
+                x2 = tile[a + 2, i]
+                x3 = tile[a + 3, i]
                 four = tile[b, i], tile[b + 1, i], tile[b + 2, i], tile[b + 3, i]
-                s0, s1 = _plus(s0, weight[i] * x0, four), _plus(s1, weight[i] * x1, four)
-                s2, s3 = _plus(s2, weight[i] * x2, four), _plus(s3, weight[i] * x3, four)
+                s0 = _plus(s0, weight[i] * x0, four)
+                s1 = _plus(s1, weight[i] * x1, four)
+                s2 = _plus(s2, weight[i] * x2, four)
+                s3 = _plus(s3, weight[i] * x3, four)
             for row, sums in enumerate((s0, s1, s2, s3)):
                 _add_four(sums, a + row, b, out)
 
@@ -197,7 +213,8 @@ def softmax(index: NDArray, size: int, scratch: NDArray) -> None:
         for i in range(size):
             too_large |= index[k, i] > _SAFE_INDEX
     for i in range(size):
-        index[0, i], scratch[i] = 1.0, 1.0
+        index[0, i] = 1.0
+        scratch[i] = 1.0
     for i in range(size if too_large else 0):  # rare: count from the member's largest index
         largest = 0.0
         for k in range(1, len(index)):
@@ -219,7 +236,8 @@ def softmax(index: NDArray, size: int, scratch: NDArray) -> None:
 
 @kernel
 def _plus(sums: Four, factor: float, values: Four) -> Four:
-    (a, b, c, d), (w, x, y, z) = sums, values
+    (a, b, c, d) = sums
+    (w, x, y, z) = values
     return a + factor * w, b + factor * x, c + factor * y, d + factor * z
 
 

@@ -21,12 +21,14 @@ def resample(
 
     `x` and `y` hold the cells' corners. `values` reaches at least one cell beyond all of them.
     """
-    weights, tally = np.empty(values[0].size), np.empty((values[0].size, 2))
+    weights = np.empty(values[0].size)
+    tally = np.empty((values[0].size, 2))
     for row in range(wanted.shape[0]):
         for column in range(wanted.shape[1]):
             if not wanted[row, column]:
                 continue
-            xs, ys = _corners(x, row, column), _corners(y, row, column)
+            xs = _corners(x, row, column)
+            ys = _corners(y, row, column)
             centre_x = (xs[0] + xs[1] + xs[2] + xs[3]) / 4
             centre_y = (ys[0] + ys[1] + ys[2] + ys[3]) / 4
             box = (0, 0, 0, 0)
@@ -60,23 +62,28 @@ def class_fractions(
 
     A fraction is of the classes that are `counted`. A row of `sums` is a layer and a class in it.
     """
-    weights, areas = np.empty(classes.size), np.empty(len(counted))
+    weights = np.empty(classes.size)
+    areas = np.empty(len(counted))
     fractions = np.empty(len(out))
     for row in range(wanted.shape[0]):
         for column in range(wanted.shape[1]):
             if not wanted[row, column]:
                 continue
-            xs, ys = _corners(x, row, column), _corners(y, row, column)
+            xs = _corners(x, row, column)
+            ys = _corners(y, row, column)
             top, left, rows, columns = _overlaps(xs, ys, weights)
             for number in range(len(areas)):
                 areas[number] = 0.0
             for down in range(rows):
-                numbers, overlaps = classes[top + down, left:], weights[down * columns :]
+                numbers = classes[top + down, left:]
+                overlaps = weights[down * columns :]
                 for across in range(columns):
                     areas[numbers[across]] += overlaps[across]
-            known, whole = 0.0, 0.0
+            known = 0.0
+            whole = 0.0
             for number in range(len(areas)):
-                known, whole = known + counted[number] * areas[number], whole + areas[number]
+                known = known + counted[number] * areas[number]
+                whole = whole + areas[number]
             if known > _SLIVER * whole:
                 for layer in range(len(out)):
                     fractions[layer] = 0.0
@@ -102,8 +109,10 @@ def _corners(at: np.ndarray, row: int, column: int) -> tuple[float, float, float
 @strict_kernel
 def _bilinear(values: np.ndarray, layer: int, x: float, y: float) -> float:
     """Interpolate between those of the four nearest centres that have data."""
-    left, top = int(x), int(y)
-    total, weight = 0.0, 0.0
+    left = int(x)
+    top = int(y)
+    total = 0.0
+    weight = 0.0
     for row in range(top, top + 2):
         for column in range(left, left + 2):
             value = values[layer, row, column]
@@ -120,12 +129,17 @@ def _overlaps(xs: tuple, ys: tuple, weights: np.ndarray) -> tuple[int, int, int,
 
     As in `coverage`, each edge marks the steps that it makes, and a running sum does the rest.
     """
-    top, left = int(min(ys)), int(min(xs))
-    rows, columns = int(max(ys)) + 1 - top, int(max(xs)) + 1 - left
+    top = int(min(ys))
+    left = int(min(xs))
+    rows = int(max(ys)) + 1 - top
+    columns = int(max(xs)) + 1 - left
     for cell in range(rows * columns):
         weights[cell] = 0.0
     for corner in range(4):
-        x0, y0, x1, y1 = xs[corner], ys[corner], xs[(corner + 1) % 4], ys[(corner + 1) % 4]
+        x0 = xs[corner]
+        y0 = ys[corner]
+        x1 = xs[(corner + 1) % 4]
+        y1 = ys[(corner + 1) % 4]
         sign = 1.0
         if y0 > y1:
             x0, y0, x1, y1, sign = x1, y1, x0, y0, -1.0
@@ -133,15 +147,20 @@ def _overlaps(xs: tuple, ys: tuple, weights: np.ndarray) -> tuple[int, int, int,
             continue
         slope = (x1 - x0) / (y1 - y0)
         for row in range(int(y0), int(y1) + 1):
-            upper, lower = max(y0, row), min(y1, row + 1)
-            enters, leaves = x0 + slope * (upper - y0), x0 + slope * (lower - y0)
-            west, east, before = min(enters, leaves), max(enters, leaves), 0.0
+            upper = max(y0, row)
+            lower = min(y1, row + 1)
+            enters = x0 + slope * (upper - y0)
+            leaves = x0 + slope * (lower - y0)
+            west = min(enters, leaves)
+            east = max(enters, leaves)
+            before = 0.0
             for column in range(max(int(west), left), min(int(east) + 2, left + columns)):
                 after = sign * (lower - upper) * right_of(west, east, column)
                 weights[(row - top) * columns + column - left] += after - before
                 before = after
     for row in range(rows):
-        level, steps = 0.0, weights[row * columns :]
+        level = 0.0
+        steps = weights[row * columns :]
         for column in range(columns):
             level += steps[column]
             steps[column] = abs(level) if abs(level) > 1e-12 else 0.0
@@ -151,13 +170,13 @@ def _overlaps(xs: tuple, ys: tuple, weights: np.ndarray) -> tuple[int, int, int,
 @strict_kernel
 def _mean(values: np.ndarray, layer: int, box: tuple, weights: np.ndarray, summed: bool) -> float:
     top, left, rows, columns = box
-    total, weight, whole = 0.0, 0.0, 0.0
+    total = 0.0
+    weight = 0.0
+    whole = 0.0
     for row in range(rows):
         for column in range(columns):
-            value, overlap = (
-                values[layer, top + row, left + column],
-                weights[row * columns + column],
-            )
+            value = values[layer, top + row, left + column]
+            overlap = weights[row * columns + column]
             whole += overlap
             if not np.isnan(value):
                 total += overlap * value
@@ -176,24 +195,31 @@ def _mode(
     `tally` is room for each code that is met, and its area.
     """
     top, left, rows, columns = box
-    met, at, whole = 0, 0, 0.0
+    met = 0
+    at = 0
+    whole = 0.0
     for row in range(rows):
         for column in range(columns):
-            code, overlap = values[layer, top + row, left + column], weights[row * columns + column]
+            code = values[layer, top + row, left + column]
+            overlap = weights[row * columns + column]
             whole += overlap
             if np.isnan(code):
                 continue
             if met == 0 or tally[at, 0] != code:
-                tally[met, 0], tally[met, 1], at = code, 0.0, 0
+                tally[met, 0] = code
+                tally[met, 1] = 0.0
+                at = 0
                 while tally[at, 0] != code:
                     at += 1
                 met = max(met, at + 1)
             tally[at, 1] += overlap
-    best, most = np.nan, 0.0
+    best = np.nan
+    most = 0.0
     for at in range(met):
         lead = tally[at, 1] - most
         if lead > _SLIVER * whole or (lead > -_SLIVER * whole and tally[at, 0] < best):
-            best, most = tally[at, 0], tally[at, 1]
+            best = tally[at, 0]
+            most = tally[at, 1]
     return best
 
 
@@ -221,13 +247,17 @@ def interpolate(nodes: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None
     step = weights.shape[1]
     line = np.empty(nodes.shape[1])
     for row in range(out.shape[0]):
-        first, place = row // step, row % step
+        first = row // step
+        place = row % step
         for node in range(len(line)):
             line[node] = 0.0
             for k in range(4):
                 line[node] += weights[k, place] * nodes[first + k, node]
         for node in range(out.shape[1] // step):
-            a, b, c, d = line[node], line[node + 1], line[node + 2], line[node + 3]
+            a = line[node]
+            b = line[node + 1]
+            c = line[node + 2]
+            d = line[node + 3]
             cells = out[row, node * step :]
             for k in range(step):
                 cells[k] = (

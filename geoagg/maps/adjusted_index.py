@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import NDArray
 from scipy import sparse
 
-from geoagg.estimation.balance import Figures, Measurement, against_base, balance
+from geoagg.estimation.balance import Measurement, Targets, against_base, balance
 from geoagg.estimation.blocks import can_keep
 from geoagg.estimation.chunks import Chunks, Columns, map_rows
 from geoagg.estimation.indexed import Indexed, measure
@@ -143,7 +143,8 @@ class IndexedMembers:
     """The mappable members and their index, which is computed once: into memory, or onto disk."""
 
     def __init__(self, predictor: SharePredictor, ds: xr.Dataset) -> None:
-        arrays, n_rows = map_arrays(ds, predictor), len(predictor.coefficients)
+        arrays = map_arrays(ds, predictor)
+        n_rows = len(predictor.coefficients)
         most = task_rows(predictor)
         index = map_rows(_index_by_member, arrays, predictor, tail=(n_rows,), max_rows=most)
         columns = {f"index {row}": index[:, row] for row in range(n_rows)}
@@ -164,7 +165,7 @@ class IndexedMembers:
 
 
 def balanced(
-    members: Indexed, figures: Figures, last_step: float, **limits: int
+    members: Indexed, figures: Targets, last_step: float, **limits: int
 ) -> tuple[NDArray, NDArray]:
     """As `balance`, for members in memory and from no offsets."""
     summing = partial(measure, Chunks(list(members.pieces())))

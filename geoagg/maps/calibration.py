@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from geoagg.errors import InputError, check_choice, counted, listing, note, warn
-from geoagg.estimation.balance import Figures, against_base, balance
+from geoagg.estimation.balance import Targets, against_base, balance
 from geoagg.estimation.chunks import serial_blas
 from geoagg.estimation.covariance import unit_places
 from geoagg.estimation.observations import Observations, Pool
@@ -21,10 +21,9 @@ from geoagg.maps.lattice import Extent, Lattice
 from geoagg.maps.share_map import Calibration, ShareMap
 from geoagg.maps.smoothing import smooth_adjustment, soften
 from geoagg.members import STRATUM, check_members
-from geoagg.models.interface import predictor_of
 from geoagg.models.joined.parts import LAND
 from geoagg.models.joined.results import JoinedResults
-from geoagg.models.shares.results import ShareResults, components_of
+from geoagg.models.shares.results import ShareResults
 from geoagg.models.start.results import StartResults
 from geoagg.progress import advance
 from geoagg.settings.table import CALIBRATIONS
@@ -33,7 +32,8 @@ _LAST_STEP = 3e-4  # leaves totals within 5e-8
 _ROUGH_STEP = 0.1
 _TOLERANCE = 1e-6
 _ENOUGH_TO_JUDGE = 50
-_LATTICE_PER_UNIT, _LATTICE_CELLS = 8, 2_000_000
+_LATTICE_PER_UNIT = 8
+_LATTICE_CELLS = 2_000_000
 
 
 @serial_blas
@@ -55,7 +55,7 @@ def calibrate(
         "unit" adds one offset to the index of each unit and class. "smooth" does so with no
         steps at borders. "ratio" multiplies shares, which may then exceed 1. "none" leaves them.
     pools
-        Figures for several units or classes together, which the map meets too. Classes and
+        Targets for several units or classes together, which the map meets too. Classes and
         units with no figure at all keep the model's prediction.
     """
     check_choice("method", method, CALIBRATIONS)
@@ -66,12 +66,14 @@ def calibrate(
         return calibrate_parts(fit, ds, shares, pools, partial(calibrate, method=method))
     if isinstance(fit, StartResults):
         return calibrate_change(fit, ds, shares, pools, partial(calibrate, method=method))
-    observations = Observations.of(shares, ds.indexes["unit_id"], pools, predictor_of(fit).classes)
+    observations = Observations.of(shares, ds.indexes["unit_id"], pools, fit.predictor.classes)
     if method == "smooth":
         each = partial(_smoothly, extent=_extent(ds))
     else:
         each = partial(_by_unit, method=method)
-    calibrations = [each(one, weight, ds, observations) for weight, one in components_of(fit)]
+    calibrations = [
+        each(one, weight, ds, observations) for weight, one in fit.weighted_components()
+    ]
     result = ShareMap(fit, ds, observations, calibrations)
     if method == "smooth":
         _note_if_unrelated(calibrations[0].residuals, observations, ds)
@@ -85,12 +87,15 @@ def _by_unit(
 ) -> Calibration:
     """By "unit", "ratio" or "none"."""
     advance("Calibrating")
-    ids, predictor = ds.indexes["unit_id"], predictor_of(fit)
-    members, offsets, ratios = IndexedMembers(predictor, ds), _unit_effects(fit, ids), None
+    ids = ds.indexes["unit_id"]
+    predictor = fit.predictor
+    members = IndexedMembers(predictor, ds)
+    offsets = _unit_effects(fit, ids)
+    ratios = None
     mapped = fitted = members.measure(offsets).area
     advance("Calibrating")
     if method == "unit":
-        figures = Figures.of(observations, fitted.sum(1))
+        figures = Targets.of(observations, fitted.sum(1))
         offsets, mapped = balance(figures, members.measure, offsets, _LAST_STEP)
         _check_met(observations, mapped, ids, _TOLERANCE)
     elif method == "ratio":
@@ -105,13 +110,15 @@ def _smoothly(
     fit: ShareResults, weight: float, ds: xr.Dataset, observations: Observations, extent: Extent
 ) -> Calibration:
     advance("Calibrating")
-    ids, predictor = ds.indexes["unit_id"], soften(predictor_of(fit), ds, extent)
+    ids = ds.indexes["unit_id"]
+    predictor = soften(fit.predictor, ds, extent)
     lattice = Lattice.over(extent, _LATTICE_PER_UNIT, _LATTICE_CELLS)
-    members, effects = IndexedMembers(predictor, ds), _unit_effects(fit, ids)
+    members = IndexedMembers(predictor, ds)
+    effects = _unit_effects(fit, ids)
     patches = members.patches(lattice, Adjustment(effects))
     fitted = np.column_stack([np.bincount(patches.unit, a, len(ids)) for a in patches.areas.T])
     advance("Calibrating")
-    figures = Figures.of(observations, fitted.sum(1))
+    figures = Targets.of(observations, fitted.sum(1))
     if STRATUM in ds.coords:
         # Land that keeps its class barely answers to an offset, so a fitted effect may be
         # wild. Patches do answer, and would turn it into a false field.
@@ -120,7 +127,8 @@ def _smoothly(
         patches = members.patches(lattice, Adjustment(effects))
     offsets, totals = balanced(patches.indexed(), figures, _LAST_STEP)
     _check_met(observations, totals, ids, 0.01)
-    residuals, smoothed = effects + offsets, members
+    residuals = effects + offsets
+    smoothed = members
     if LAND in ds.coords:
         # Weighted by a very uneven exposure, the field would run wild where there is little.
         smoothed = IndexedMembers(predictor, ds.assign(area=ds[LAND].variable))
@@ -136,7 +144,7 @@ def _smoothly(
 
 def _unit_effects(fit: ShareResults, ids: pd.Index) -> NDArray:
     """By (unit, class), with none for the base."""
-    return np.pad(predictor_of(fit).effects_of(ids), ((0, 0), (1, 0)))
+    return np.pad(fit.predictor.effects_of(ids), ((0, 0), (1, 0)))
 
 
 def _extent(ds: xr.Dataset) -> Extent:
@@ -154,8 +162,10 @@ def _note_if_unrelated(residuals: NDArray, observations: Observations, ds: xr.Da
     known = (observations.own_shares() > 0).all(1)
     if known.sum() < _ENOUGH_TO_JUDGE or "unit_lon" not in ds.coords:
         return
-    places, values = unit_places(ds)[known], against_base(residuals)[known]
-    values, neighbours = values - values.mean(0), KDTree(places).query(places, 5)[1][:, 1:]
+    places = unit_places(ds)[known]
+    values = against_base(residuals)[known]
+    values = values - values.mean(0)
+    neighbours = KDTree(places).query(places, 5)[1][:, 1:]
     if np.sum(values * values[neighbours].mean(1)) < 0.1 * np.sum(values**2) and values.std() > 0.1:
         note(
             "Neighbouring units are no more alike than others in what the layers miss. If units "

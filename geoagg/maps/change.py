@@ -42,7 +42,8 @@ def calibrate_change(
 ) -> "ChangeMap":
     """Calibrate the members' parts: to the units' shares, or to (unit, origin, class) `flows`."""
     transitions = transitions_of(fit)
-    split, classes = cached_split(ds, transitions), transitions.classes
+    split = cached_split(ds, transitions)
+    classes = transitions.classes
     observed = Observations.of(shares, ds.indexes["unit_id"], pools, classes)
     try:
         if flows is None:
@@ -74,14 +75,15 @@ class ChangeMap(ShareMap):
         mapped: ShareMap,
         meets_flows: bool,
     ) -> None:
-        self.fit, self.method, self._ds, self._observed = (
-            fit,
-            mapped.method,
-            split.members,
-            observed,
-        )
-        self._split, self._of_parts, self._meets_flows = split, mapped, meets_flows
-        self._transitions, self._predictor = transitions_of(fit), mapped._predictor
+        self.fit = fit
+        self.method = mapped.method
+        self._ds = split.members
+        self._observed = observed
+        self._split = split
+        self._of_parts = mapped
+        self._meets_flows = meets_flows
+        self._transitions = transitions_of(fit)
+        self._predictor = mapped._predictor
 
     @cached_property
     def shares(self) -> xr.DataArray:
@@ -103,7 +105,8 @@ class ChangeMap(ShareMap):
     @cached_property
     def flows(self) -> pd.Series:
         """Hectares by unit, old class and new class, for every class that a unit held."""
-        areas, transitions = self._areas(self._of_parts.shares), self._transitions
+        areas = self._areas(self._of_parts.shares)
+        transitions = self._transitions
         labels = self._ds.indexes["unit_id"], [*transitions.origins, UNKNOWN], transitions.classes
         index = pd.MultiIndex.from_product(labels, names=["unit", "from", "to"])
         was_held = np.broadcast_to(areas.any(2, keepdims=True), areas.shape)
@@ -170,14 +173,16 @@ class ChangeMap(ShareMap):
     @property
     def _held(self) -> xr.Variable:
         """(part, class): 1 if it held the class, 0 if not, NaN if the earlier map cannot say."""
-        origins, origin = self._transitions.origins, self._split.parts[STRATUM].variable
+        origins = self._transitions.origins
+        origin = self._split.parts[STRATUM].variable
         own = [origins.index(name) if name in origins else np.nan for name in self.fit.classes]
         position = xr.Variable("class", np.array(own, float))
         return (origin == position).where(position.notnull() & (origin < len(origins)))
 
     def _areas(self, shares: xr.DataArray) -> NDArray:
         """(unit, origin, class) m² from the parts' shares of the listed classes."""
-        parts, transitions = self._split.parts, self._transitions
+        parts = self._split.parts
+        transitions = self._transitions
         shape = parts.sizes["unit_id"], *transitions.rates.shape
         arrays = {"shares": shares.data, "area": parts["area"].data}
         arrays["key"] = parts["unit"].data * shape[1] + parts[STRATUM].data
@@ -191,7 +196,8 @@ class ChangeMap(ShareMap):
 
 def _sum_by_key(columns: Columns, size: int) -> Rows:
     """Each class's area, and then that of the rest."""
-    shares, (key, keys) = columns["shares"], pd.factorize(columns["key"])
+    shares = columns["shares"]
+    (key, keys) = pd.factorize(columns["key"])
     rest = 1 - shares.sum(1)
     amounts = np.nan_to_num(np.vstack([shares.T, rest * (rest > 1e-14)]) * columns["area"])
     return Rows(keys, np.column_stack([np.bincount(key, row) for row in amounts]), size)

@@ -10,13 +10,14 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from geoagg.estimation.balance import Figures, against_base, balance
+from geoagg.estimation.balance import Targets, against_base, balance
 from geoagg.estimation.chunks import Chunks
 from geoagg.estimation.indexed import Indexed, measure
 from geoagg.estimation.observations import Observations
 from geoagg.members import EXCLUDED
 
-_LAST_RESORT, _ARITHMETIC = 1e-15, 1e-8
+_LAST_RESORT = 1e-15
+_ARITHMETIC = 1e-8
 
 
 def reconcile(
@@ -39,7 +40,7 @@ def reconcile(
 
     unit, origin = np.nonzero(start > 0)
     pieces = Indexed.of(against_base(index[unit, origin]).T, start[unit, origin], unit)
-    figures = Figures.of(observations, start.sum(1))
+    figures = Targets.of(observations, start.sum(1))
     summing = partial(measure, Chunks([pieces]))
     offsets, _ = balance(figures, summing, np.zeros(figures.absent.shape), 1e-5)
     flows = np.zeros(published.shape)

@@ -14,7 +14,6 @@ from geoagg.estimation.observations import Pool
 from geoagg.grid.gridding import to_raster
 from geoagg.maps.share_map import ShareMap
 from geoagg.members import M2_PER_HECTARE, as_prediction
-from geoagg.models.interface import predictor_of
 from geoagg.models.joined.parts import Part
 from geoagg.models.joined.results import (
     CountResults,
@@ -46,8 +45,9 @@ def calibrate_parts(
     """Calibrate each part alone, to figures that are per m² of land."""
     maps = []
     for part, own in parts_of(fit).items():
-        land, scaled = part.sizes(ds, predictor_of(own).variables)
-        room, ids = scaled * part.ceiling, ds.indexes["unit_id"]
+        land, scaled = part.sizes(ds, own.predictor.variables)
+        room = scaled * part.ceiling
+        ids = ds.indexes["unit_id"]
         part, scaled = part.with_some_room(land, scaled)
         table, own_pools = part.figures(shares, pools, ids, land, scaled * part.ceiling)
         mapped = calibrate(own, part.members(ds), table, pools=own_pools)
@@ -59,7 +59,10 @@ class JoinedMap(ShareMap):
     """A map with seasons or several harvests. Shares are of the land, and may sum to over 1."""
 
     def __init__(self, fit: JoinedResults, ds: xr.Dataset, maps: Sequence[_PartMap]) -> None:
-        self.fit, self.method, self._ds, self._maps = fit, maps[0].map.method, ds, tuple(maps)
+        self.fit = fit
+        self.method = maps[0].map.method
+        self._ds = ds
+        self._maps = tuple(maps)
 
     @cached_property
     def shares(self) -> xr.DataArray:

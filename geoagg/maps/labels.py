@@ -34,18 +34,19 @@ from geoagg.estimation.scan import member_arrays
 from geoagg.maps.lattice import Extent, Field, Lattice
 from geoagg.maps.share_map import ShareMap
 from geoagg.members import OTHER
-from geoagg.models.interface import predictor_of
 from geoagg.models.shares.labels import LabelEffects
-from geoagg.models.shares.results import ShareResults, with_labels
+from geoagg.models.shares.results import ShareResults
 from geoagg.progress import advance
 
-_FEWEST_POINTS, _FOLDS = 20, 5
+_FEWEST_POINTS = 20
+_FOLDS = 5
 _RIDGES = 3.0, 30.0, 300.0  # the precision of a standardised term's coefficient
 _WIDTHS = 0.7, 1.5, 4.0, 12.0  # of the blurs, in lattice cells
 _PRECISIONS = 0.3, 3.0  # of the field's log odds
 _LEAST_Z = 2.5  # a step's evidence, below which it is taken for chance
 _LEAST_SHARE = 1e-4
-_LATTICE_VALUES, _SAMPLE_SIZE = 2**23, 100_000
+_LATTICE_VALUES = 2**23
+_SAMPLE_SIZE = 100_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,14 +93,16 @@ class _Survey:
 
     def weigh(self, corrections: NDArray) -> tuple[NDArray, Self]:
         """Weights for (correction, point, class) changes to the index, and the survey with them."""
-        shares, residuals = self.shares, self.residuals
+        shares = self.shares
+        residuals = self.residuals
         moves = shares * (corrections - (shares * corrections).sum(2, keepdims=True))
         weights = scipy.optimize.nnls(moves.reshape(len(moves), -1).T, residuals.ravel())[0]
         scores = np.bincount(self.site, (residuals * np.tensordot(weights, moves, 1)).sum(1))
         z_squared = scores.sum() ** 2 / max(scores @ scores, 1e-300)
         weights *= 1 - _LEAST_Z**2 / max(z_squared, _LEAST_Z**2)
         # Least squares were linear in the change. In a rare class a full step may overshoot.
-        change, steps = np.tensordot(weights, corrections, 1), np.linspace(0, 1, 9)
+        change = np.tensordot(weights, corrections, 1)
+        steps = np.linspace(0, 1, 9)
         trials = [replace(self, index=self.index + step * change) for step in steps]
         best = np.argmin([trial.error for trial in trials])
         return steps[best] * weights, trials[best]
@@ -115,7 +118,8 @@ def learn_from_labels(
     that whole cell's m². The fit needs calibrating.
     """
     advance("Learning from the points")
-    predictor, units = predictor_of(mapped.fit), mapped.units
+    predictor = mapped.fit.predictor
+    units = mapped.units
     variables = [name for name in predictor.design.variables if name in ds and name != "year"]
     arrays = member_arrays(ds, variables, keyed=True) | {"": mapped.shares.data}
     points, found = _members_at(Chunks.of(arrays), cells)
@@ -164,7 +168,7 @@ def learn_from_labels(
         "surroundings": by_layers.error - after.error,
     }
     gains = {step: gain / max(before.error, 1e-300) for step, gain in gains.items()}
-    return with_labels(mapped.fit, effects, shifts), gains
+    return mapped.fit.with_labels(effects, shifts), gains
 
 
 def _members_at(chunks: Chunks[Columns], cells: NDArray) -> tuple[Columns, NDArray]:
@@ -222,7 +226,8 @@ def _through_layers(survey: _Survey, terms: NDArray, unit: NDArray) -> tuple[NDA
 def _around_points(survey: _Survey, ds: xr.Dataset, cell: NDArray) -> tuple[Field | None, _Survey]:
     """The best mix of blurred residuals over blurred information, each point's cell left out."""
     lattice = Lattice.over(Extent.of(ds), np.inf, _LATTICE_VALUES // survey.index.shape[1])
-    place, parts = lattice.places(cell), (survey.residuals.T, survey.information.T)
+    place = lattice.places(cell)
+    parts = (survey.residuals.T, survey.information.T)
     sums = np.array([[np.bincount(place, row, lattice.size) for row in p] for p in parts], "f4")
     own = np.array([[np.bincount(survey.site, row)[survey.site] for row in p] for p in parts])
 

@@ -31,7 +31,8 @@ class Extent:
     def of(cls, ds: xr.Dataset) -> Self:
         grid = Grid.of(ds)
         corners = np.vstack(list(Chunks.of({"cell": ds["cell"].data}).map(_corners, grid.shape[1])))
-        first, last = corners.min(0), corners.max(0)
+        first = corners.min(0)
+        last = corners.max(0)
         typical_area = np.median(ds["unit_area"].values) if "unit_area" in ds.coords else 0
         width = np.sqrt(typical_area) / _cell_sides(grid, *(first + last) // 2)
         if not (width > 0).all():
@@ -50,7 +51,9 @@ class Lattice:
     @classmethod
     def over(cls, extent: Extent, per_unit: float, most_cells: int) -> Self:
         """About `per_unit` lattice cells across a typical unit, or fewer to fit `most_cells`."""
-        first, last, width = extent.first, extent.last, extent.unit_width
+        first = extent.first
+        last = extent.last
+        width = extent.unit_width
         factor = np.maximum(np.round(width / per_unit), 1)
         excess = np.prod((last - first + 1) / factor) / most_cells
         factor = np.ceil(factor * np.sqrt(max(excess, 1))).astype(np.int64)
@@ -100,7 +103,8 @@ class Field:
 
 def _blurred_down(images: NDArray, deviation: float) -> NDArray:
     """As scipy.ndimage's filter with zeros outside, but many times faster as matrix products."""
-    reach, height = int(_BLUR_REACH * deviation + 0.5), images.shape[1]
+    reach = int(_BLUR_REACH * deviation + 0.5)
+    height = images.shape[1]
     if not reach:
         return images.copy("K")
     weights = np.exp(-0.5 * (np.arange(-reach, reach + 1) / deviation) ** 2)
@@ -108,7 +112,8 @@ def _blurred_down(images: NDArray, deviation: float) -> NDArray:
     blurred = np.empty_like(images)
     for top in range(0, height, _BLUR_STRIP):
         bottom = min(top + _BLUR_STRIP, height)
-        first, last = max(top - reach, 0), min(bottom + reach, height)
+        first = max(top - reach, 0)
+        last = min(bottom + reach, height)
         part = band[: bottom - top, first - top + reach : last - top + reach]
         np.matmul(part, images[:, first:last], out=blurred[:, top:bottom])
     return blurred

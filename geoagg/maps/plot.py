@@ -30,7 +30,8 @@ def plot_shares(
         check_choice("The class", name := classes[0] if name is None else name, classes)
         if "class" in prediction.dims:
             prediction = prediction.sel({"class": name})
-    raster, grid = to_raster(prediction), Grid.of(prediction)
+    raster = to_raster(prediction)
+    grid = Grid.of(prediction)
     step = 1 << ((max(grid.shape) - 1) // _LONGEST_SIDE).bit_length()  # divides the blocks evenly
     values = _coarsened(raster, step)
 
@@ -39,7 +40,8 @@ def plot_shares(
         ends = scale.ticks[0], scale.ticks[-1]
         options["norm"] = LogNorm(*ends) if scale.is_log else Normalize(*ends)
         values = values.clip(ends[0])  # a logarithmic scale would leave zeros blank
-    ax, (rows, columns) = axes_or_new(ax), values.shape
+    ax = axes_or_new(ax)
+    (rows, columns) = values.shape
     defaults: dict[str, Any] = {
         "cmap": SHARE_COLOURS,
         "aspect": aspect(grid),

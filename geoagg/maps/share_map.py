@@ -23,7 +23,6 @@ from geoagg.maps.uncertainty.evidence import Evidence, has_covariance
 from geoagg.maps.uncertainty.predictive import Realisations
 from geoagg.maps.uncertainty.split_model import SplitModel
 from geoagg.members import M2_PER_HECTARE, as_prediction
-from geoagg.models.interface import predictor_of
 from geoagg.models.shares.results import ShareResults
 
 _TOTALS = ["hectares", "std_error", "lower", "upper", "predictive_lower", "predictive_upper"]
@@ -52,9 +51,12 @@ class ShareMap:
         observed: Observations,
         calibrations: Sequence[Calibration],
     ) -> None:
-        self.fit, self.method = fit, calibrations[0].method
-        self._ds, self._observed, self._calibrations = ds, observed, tuple(calibrations)
-        self._model = predictor_of(fit)
+        self.fit = fit
+        self.method = calibrations[0].method
+        self._ds = ds
+        self._observed = observed
+        self._calibrations = tuple(calibrations)
+        self._model = fit.predictor
         self._predictor = MeanPredictor(
             tuple(each.predictor for each in calibrations),
             tuple(each.weight for each in calibrations),
@@ -74,7 +76,8 @@ class ShareMap:
     @cached_property
     def units(self) -> pd.DataFrame:
         """A row for each unit and class: its mapped area, and its share at each step."""
-        ids, listed = self._ds.indexes["unit_id"], self._model.listed
+        ids = self._ds.indexes["unit_id"]
+        listed = self._model.listed
         fitted, mapped = np.tensordot(
             self._predictor.weights, [(each.fitted, each.mapped) for each in self._calibrations], 1
         )
@@ -95,7 +98,8 @@ class ShareMap:
 
     def uncertainty(self, alpha: float = 0.1) -> xr.Dataset:
         """`std_error`, `lower` and `upper` for each member's expected share, given the totals."""
-        classes, arrays = self.fit.classes, self._arrays(self._ds)
+        classes = self.fit.classes
+        arrays = self._arrays(self._ds)
         reach = critical_value(alpha)
         values = map_rows(intervals_of_chunk, arrays, self._draws, reach, tail=(3, len(classes)))
         names = enumerate(("std_error", "lower", "upper"))
@@ -108,15 +112,18 @@ class ShareMap:
         `predictive_upper` are for those that are really there.
         `ds` is the map's own dataset by default, or another with the same units and grid.
         """
-        reach, ds = critical_value(alpha), self._ds if ds is None else ds
+        reach = critical_value(alpha)
+        ds = self._ds if ds is None else ds
         if by not in ds:
             raise InputError(f"There is no variable {by!r} to sum by. There are {listing(ds, 20)}.")
         chunks = Chunks.of(self._arrays(ds) | {"": ds[by].data})
         labels, pieces, changes = sum_by_zone(chunks, self._draws)
         by_class = []
         for i, k in enumerate(self._model.listed):
-            area, error = pieces.by_zone(pieces.mapped[:, k]), _size(changes[:, i])
-            limits, real = self._evidence.bounds.of_zones(pieces, k), self._realisations[i]
+            area = pieces.by_zone(pieces.mapped[:, k])
+            error = _size(changes[:, i])
+            limits = self._evidence.bounds.of_zones(pieces, k)
+            real = self._realisations[i]
             predictive = real.intervals(pieces, limits, error, alpha) if real else limits
             by_class.append([area, *interval(area, error, *limits, reach), *predictive])
         values = np.transpose(by_class, (2, 0, 1)).reshape(-1, len(_TOTALS)) / M2_PER_HECTARE
@@ -138,7 +145,8 @@ class ShareMap:
             for ds, used in ((self._ds, self._predictor), (changed, predictor))
         ]
         before, after = (pieces.mapped.sum(0) / M2_PER_HECTARE for _, pieces, _ in sums)
-        baseline, change = before[self._model.listed], (after - before)[self._model.listed]
+        baseline = before[self._model.listed]
+        change = (after - before)[self._model.listed]
         error = _size(sums[1][2][0] - sums[0][2][0]) / M2_PER_HECTARE
         if not all(has_covariance(each.fit) for each in self._calibrations):
             error *= np.nan  # here the coefficients' error is nearly all of it
@@ -196,7 +204,7 @@ class ShareMap:
             return self._predictor
         extent = Extent.of(changed)
         parts = (
-            replace(each.predictor, model=soften(predictor_of(each.fit), changed, extent))
+            replace(each.predictor, model=soften(each.fit.predictor, changed, extent))
             for each in self._calibrations
         )
         return replace(self._predictor, parts=tuple(parts))

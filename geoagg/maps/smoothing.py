@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from geoagg.estimation.balance import Figures, against_base
+from geoagg.estimation.balance import Targets, against_base
 from geoagg.estimation.blocks import offset_matrix
 from geoagg.estimation.chunks import Chunks, Columns, Rows, pieces
 from geoagg.estimation.indexed import Indexed
@@ -34,9 +34,11 @@ from geoagg.models.shares.results import SharePredictor
 SWEEPS = (2.0, 1.0, 0.6, 0.6, 0.4, 0.3), (0.3, 0.2, 0.2, 0.15, 0.15, 0.12, 0.12)
 
 LEAST_RATIO = 0.02  # a round may lower a share this far; a zero would send the field to -inf
-_LEAST_SINGLE, _LEAST_DOUBLE = 1e-20, 1e-100  # of the largest patch's area
+_LEAST_SINGLE = 1e-20
+_LEAST_DOUBLE = 1e-100  # of the largest patch's area
 _ROUGH_TOLERANCE = 0.05
-_LATTICE_PER_UNIT, _LATTICE_VALUES = 25, 2**23
+_LATTICE_PER_UNIT = 25
+_LATTICE_VALUES = 2**23
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -82,9 +84,11 @@ def _index_by_layers(predictor: SharePredictor, columns: Columns) -> NDArray:
 
 def _sum_shares(columns: Columns, predictor: SharePredictor, lattice: Lattice) -> Rows:
     """By lattice cell, the area of each class. The members count as one unit."""
-    plain, parts = Adjustment(np.zeros((1, len(predictor.classes)))), []
+    plain = Adjustment(np.zeros((1, len(predictor.classes))))
+    parts = []
     for _, piece in pieces(columns, len(predictor.classes)):
-        index, unit = _index_by_layers(predictor, piece), np.zeros_like(piece["unit"])
+        index = _index_by_layers(predictor, piece)
+        unit = np.zeros_like(piece["unit"])
         members = Indexed.of(index, piece["area"], unit, piece["cell"])
         parts.append(Patches.of(members, lattice, plain))
     patches = Patches.merge(parts, lattice)
@@ -98,7 +102,8 @@ def smooth_adjustment(
 
     `patches` are the members under the offsets `start`.
     """
-    figures, field = Figures.of_table(totals), np.zeros((totals.shape[1] - 1, lattice.size))
+    figures = Targets.of_table(totals)
+    field = np.zeros((totals.shape[1] - 1, lattice.size))
     adjustment = Adjustment(start)
     for sweep, widths in enumerate(SWEEPS):
         if sweep:
@@ -110,7 +115,7 @@ def smooth_adjustment(
 
 
 def _sweep(
-    patches: Patches, start: NDArray, figures: Figures, lattice: Lattice, widths: Sequence[float]
+    patches: Patches, start: NDArray, figures: Targets, lattice: Lattice, widths: Sequence[float]
 ) -> tuple[NDArray, NDArray]:
     """Each round calibrates, and adds the log ratio of the blurred maps after and before."""
     members = patches.indexed()

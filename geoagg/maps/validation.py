@@ -61,7 +61,8 @@ def in_proportion(
     """
     weights = ds[list(layers)].to_dataarray("class").where(uniform[:, 0].notnull().variable)
     means = mean_by_unit(weights.assign_coords(area=uniform["area"].variable), ds["unit"])
-    shares, means = mean_by_unit(uniform, ds["unit"]), means.reindex(range(ds.sizes["unit_id"]))
+    shares = mean_by_unit(uniform, ds["unit"])
+    means = means.reindex(range(ds.sizes["unit_id"]))
     with np.errstate(invalid="ignore", divide="ignore"):  # a constant goes with nothing
         chosen = [str(means.corrwith(shares[name]).fillna(-1).idxmax()) for name in shares]
     factors = []
@@ -107,14 +108,16 @@ class MergedUnits:
     def of(cls, ds: xr.Dataset, shares: pd.DataFrame, area: pd.Series) -> Self:
         """Only units with a figure for every class take part."""
         ids = ds.indexes["unit_id"]
-        table, weight = shares.reindex(ids).reset_index(drop=True), area.reindex(ids).to_numpy()
+        table = shares.reindex(ids).reset_index(drop=True)
+        weight = area.reindex(ids).to_numpy()
         known = np.flatnonzero(table.notna().all(axis=1) & (weight > 0))
         if len(known) < _GROUP_SIZE * _FEWEST_GROUPS:
             raise InputError(
                 f"Validation without a reference needs {_GROUP_SIZE * _FEWEST_GROUPS} units with a "
                 f"figure for every class, but there are {len(known)}. Give --reference."
             )
-        places, group = unit_places(ds), np.zeros(len(ids), np.int32)
+        places = unit_places(ds)
+        group = np.zeros(len(ids), np.int32)
         groups = _neighbourhoods(places, known)
         for number, units in enumerate(groups):
             group[units] = number
@@ -138,7 +141,8 @@ class MergedUnits:
 
 
 def _sum_by_unit(columns: Columns) -> pd.DataFrame:
-    shares, area = columns["shares"], columns["area"] * ~np.isnan(columns["shares"][:, 0])
+    shares = columns["shares"]
+    area = columns["area"] * ~np.isnan(columns["shares"][:, 0])
     amounts = np.column_stack([area, area[:, None] * np.nan_to_num(shares)])
     return pd.DataFrame(amounts).groupby(columns["unit"]).sum()
 
@@ -147,7 +151,8 @@ def _error_sums(
     mapped: xr.DataArray, truth: xr.DataArray, dims: tuple[str, ...], weight: Any = 1.0
 ) -> pd.DataFrame:
     both = mapped.notnull() & truth.notnull()
-    x, y = mapped.where(both, 0).astype(float), truth.where(both, 0).astype(float)
+    x = mapped.where(both, 0).astype(float)
+    y = truth.where(both, 0).astype(float)
     terms = {
         "weight": both,
         "squared": (x - y) ** 2,

@@ -1,20 +1,14 @@
-"""What other packages may use of a fit, beyond its public names.
-
-Every fit has a state to save. One that can be applied to rasters also has `predict(ds)` and a
-`Predictor`, and if that has classes, `outside_range(ds)`. These are functions, since a method
-of a fit would be public for good.
-"""
+"""What every model has in common: a way to be saved and, if it makes a map, a `Predictor`."""
 
 import pkgutil
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol, TypeVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from geoagg.errors import InputError
 from geoagg.estimation.design import Design
 from geoagg.estimation.labels import locate
 from geoagg.estimation.results import Results
@@ -50,39 +44,20 @@ class Predictor:
 
     def effects_of(self, unit_ids: pd.Index) -> NDArray:
         """The (unit, class) effects on the index, without the base. An unknown unit has none."""
-        effects, known = np.zeros((len(unit_ids), len(self.classes) - 1)), self.unit_effects
+        effects = np.zeros((len(unit_ids), len(self.classes) - 1))
+        known = self.unit_effects
         if known is not None and unit_ids.nlevels == known.index.nlevels:
             rows = locate(known.index, unit_ids, "The fit", required=False)
             effects[rows[rows >= 0]] = known.to_numpy()[rows >= 0]
         return effects
 
 
-_P_co = TypeVar("_P_co", bound=Predictor, covariant=True)
+def stored(fit: Results) -> dict[str, Any]:
+    """A fit as JSON types: its key in `RESULTS` under "model", and the rest under "state"."""
+    kinds = {place: kind for kind, place in RESULTS.items()}
+    return {"model": kinds[f"{type(fit).__module__}:{type(fit).__name__}"], "state": fit.state()}
 
 
-class _Predicts(Protocol[_P_co]):
-    @property
-    def _predictor(self) -> _P_co: ...
-
-
-def predictor_of(fit: _Predicts[_P_co], source: str = "This") -> _P_co:
-    """The fit's predictor. `source` names its file, for the error if it has none."""
-    if isinstance(fit, Results) and not hasattr(fit, "_predictor"):
-        raise InputError(
-            f"{source} holds a {fit._title.lower()}, which does not predict on rasters."
-        )
-    return fit._predictor
-
-
-def has_likelihood(fit: Results) -> bool:
-    """Whether `llf` is a true log likelihood, and not some other objective."""
-    return fit._has_likelihood
-
-
-def state_of(fit: Results) -> tuple[str, dict[str, Any]]:
-    """The model's key in `RESULTS`, and all that `from_state` needs, as JSON types."""
-    return fit._kind, fit._state()
-
-
-def from_state(kind: str, state: Mapping[str, Any]) -> Results:
-    return pkgutil.resolve_name(RESULTS[kind])._from_state(state)
+def restored(entry: Mapping[str, Any]) -> Any:
+    """The fit that `stored` made this entry from."""
+    return pkgutil.resolve_name(RESULTS[entry["model"]]).from_state(entry["state"])

@@ -32,7 +32,9 @@ class Response:
     @classmethod
     def of(cls, curve: pd.DataFrame) -> Self:
         quantity = "rate" if "rate" in curve else "share"
-        levels, classes, series = levels_of(curve), curve.groupby("class", sort=False), []
+        levels = levels_of(curve)
+        classes = curve.groupby("class", sort=False)
+        series = []
         for k, (_, rows) in enumerate(classes):
             if levels:  # a season's or a count's own fit may lack some
                 shift = 0.6 * ((k + 0.5) / len(classes) - 0.5)

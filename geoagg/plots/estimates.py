@@ -23,7 +23,8 @@ def plot_response(
         raise InputError("The model has no variable, so there is no response curve to draw.")
     variables = curves["variable"].unique().tolist()
     check_choice("variable", variable := variables[0] if variable is None else variable, variables)
-    ax, curve = axes_or_new(ax), curves[curves["variable"] == variable]
+    ax = axes_or_new(ax)
+    curve = curves[curves["variable"] == variable]
     response = Response.of(curve)
     legend = ax.legend(_draw_response(response, ax), curve["class"].unique(), frameon=False)
     for text in legend.get_texts():
@@ -35,7 +36,8 @@ def plot_response(
 
 def plot_coefficients(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     """Draw the estimates and intervals of `coefficients()` or `marginal_effects()`, top down."""
-    ax, rows = axes_or_new(ax), np.arange(len(table))
+    ax = axes_or_new(ax)
+    rows = np.arange(len(table))
     labels = [": ".join(map(str, key)) if isinstance(key, tuple) else key for key in table.index]
     ax.axvline(0, color="0.6", linewidth=0.8)
     ax.hlines(rows, table["lower"], table["upper"], color=CLASS_COLOURS[0])
@@ -47,7 +49,8 @@ def plot_coefficients(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
 
 def _draw_response(response: Response, ax: Axes) -> list[Any]:
     """One variable's lines, or its levels' points, with no names. Returns a handle a class."""
-    levels, handles = response.levels, []
+    levels = response.levels
+    handles = []
     for colour, x, y, lower, upper in response.series:
         if levels:
             ax.vlines(x, lower, upper, color=colour, alpha=0.4, linewidth=1.5)

@@ -61,7 +61,8 @@ class Scale:
 
     def position(self, values: ArrayLike) -> NDArray:
         """From 0 at the first tick to 1 at the last. NaN stays NaN."""
-        low, high = float(self.ticks[0]), float(self.ticks[-1])
+        low = float(self.ticks[0])
+        high = float(self.ticks[-1])
         clipped = np.clip(values, low, high)
         if self.is_log:
             return np.log(clipped / low) / np.log(high / low)

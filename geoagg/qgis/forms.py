@@ -47,7 +47,8 @@ def fields(settings: dict[str, Setting]) -> list[dict[str, Any]]:
 
 
 def _field(name: str, setting: Setting) -> dict[str, Any]:
-    kind, is_required = setting.kind, setting.default is MISSING
+    kind = setting.kind
+    is_required = setting.default is MISSING
     has_default = isinstance(setting.default, str | int | float)
     return {
         "name": name,

@@ -10,10 +10,12 @@ from numpy.typing import ArrayLike, NDArray
 from geoagg.plots.curves import Response, levels_of
 from geoagg.plots.scales import CLASS_COLOURS, Scale, amount, percent, round_step
 
-_MOST_LEVELS, _LONGEST_LEVEL = 20, 4
+_MOST_LEVELS = 20
+_LONGEST_LEVEL = 4
 _CHARACTER = 7  # dots wide
 _DOT = "M{:g} {:g}h0"
-_MOST_LARGE_DOTS, _MOST_EXACT_DOTS = 500, 10_000
+_MOST_LARGE_DOTS = 500
+_MOST_EXACT_DOTS = 10_000
 _DOT_LAYERS = 8  # one path's dots do not darken each other, so they are dealt out to several
 
 
@@ -99,7 +101,8 @@ class Agreement:
     @classmethod
     def of(cls, units: pd.DataFrame, noun: str = "share") -> Self | None:
         pairs = units[["observed_share", "fitted_share"]].dropna()
-        observed, fitted = pairs["observed_share"], pairs["fitted_share"]
+        observed = pairs["observed_share"]
+        fitted = pairs["fitted_share"]
         if not (observed > 0).any():
             return None
         varies = len(pairs) > 2 and (pairs.std() > 1e-6 * pairs.mean()).all()
@@ -112,15 +115,18 @@ class Agreement:
 
 
 def response_chart(variable: str, curve: pd.DataFrame) -> ResponseChart:
-    levels, key = levels_of(curve), []
+    levels = levels_of(curve)
+    key = []
     labels = [str(level) for level in levels[:_MOST_LEVELS]]
     if not all(label.isprintable() and len(label) <= _LONGEST_LEVEL for label in labels):
-        key, labels = labels, [str(number + 1) for number in range(len(labels))]
+        key = labels
+        labels = [str(number + 1) for number in range(len(labels))]
     response = Response.of(curve[curve["value"].isin(levels[:_MOST_LEVELS])] if levels else curve)
     if levels:
         x_axis = Axis(240, -0.5, len(labels) - 0.5, np.arange(len(labels)), labels)
     else:
-        low, high = curve["value"].min(), curve["value"].max()
+        low = curve["value"].min()
+        high = curve["value"].max()
         margin = 0.03 * ((high - low) or abs(low) or 1)
         x_axis = Axis.of_numbers(240, low - margin, high + margin)
     chart = Chart(x_axis, Axis.of_numbers(-160, 0, response.top, response.quantity == "share"), [])

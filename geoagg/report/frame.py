@@ -46,13 +46,15 @@ class Frame:
         try:
             rings = _rings(polygons, record.id, grid)
         except InputError:  # the projection tears a polygon that was never to be mapped
-            polygons, is_mapped = polygons[is_mapped], is_mapped[is_mapped]
+            polygons = polygons[is_mapped]
+            is_mapped = is_mapped[is_mapped]
             rings = _rings(polygons, record.id, grid)
         mapped = rings.select(np.flatnonzero(is_mapped[rings.unit]))
         window = Window.around(mapped.x, mapped.y)
         window = window.grown(int(np.ceil(_MARGIN * max(window.shape)))).clipped(grid.shape)
         rings = replace(rings, x=rings.x - window.left, y=rings.y - window.top)
-        ids, labels = pd.Index(polygons[record.id]), unit_labels(polygons, record.id)
+        ids = pd.Index(polygons[record.id])
+        labels = unit_labels(polygons, record.id)
         return cls(grid, window, ids, labels, rings)
 
     @property
@@ -76,7 +78,8 @@ class Frame:
 
         Overviews would be quicker, but are means of means, whose edges fall inside cells.
         """
-        (top, left, bottom, right), side = self.window, step * max(_PIECE // step, 1)
+        (top, left, bottom, right) = self.window
+        side = step * max(_PIECE // step, 1)
 
         def strip(row: int) -> NDArray:
             with rasterio.open(geotiff) as dataset:  # one for each thread
@@ -90,7 +93,8 @@ class Frame:
 
     def simplified(self, tolerance: float) -> Rings:
         """The rings, to within so many cells."""
-        rings, count = self.rings, len(self.rings.unit)
+        rings = self.rings
+        count = len(self.rings.unit)
         lines = shapely.linestrings(rings.x, rings.y, indices=rings.spread(np.arange(count)))
         lines = shapely.simplify(lines, tolerance, preserve_topology=False)
         x, y = shapely.get_coordinates(lines).T

@@ -12,9 +12,8 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from geoagg.errors import counted, listing, recording
 from geoagg.models.blend.results import BlendResults
-from geoagg.models.interface import predictor_of
 from geoagg.models.joined.results import parts_of
-from geoagg.models.shares.results import ShareResults, sampled_marginal_effects
+from geoagg.models.shares.results import ShareResults
 from geoagg.models.spatial.results import SpatialResults
 from geoagg.plots.scales import CLASS_COLOURS, percent
 from geoagg.report.charts import Agreement, Chart, response_chart
@@ -29,14 +28,17 @@ from geoagg.settings.measures import MEASURES
 _MOST_BYTES = 9_500_000
 _MOST_CURVES = 18
 # Beyond these, as with a hundred classes or hundreds of categories, effects take many seconds.
-_MOST_EFFECT_WORK, _MOST_EFFECT_CLASSES = 45_000, 25
+_MOST_EFFECT_WORK = 45_000
+_MOST_EFFECT_CLASSES = 25
 
 
 def write_report(record: RunRecord, path: Path) -> None:
     """Write the page. Its size is bounded, and it says what it has no room for."""
     with recording(silent=True):  # the run has said all that there is to say about its data
-        frame, noun = Frame.of(record), "rate" if record.rate else "share"
-        offered, printed = Selection.to_explore(record), Selection.to_print(record)
+        frame = Frame.of(record)
+        noun = "rate" if record.rate else "share"
+        offered = Selection.to_explore(record)
+        printed = Selection.to_print(record)
         parts = _layers(record.fit, printed.classes) | _tables(record)
         parts |= {
             "run": record,
@@ -68,16 +70,18 @@ def _render(parts: dict[str, Any], **maps: Any) -> bytes:
 
 
 def _layers(fit: ShareResults, classes: list[str]) -> dict[str, Any]:
-    design, size = predictor_of(fit).design, len(fit.params)
+    design = fit.predictor.design
+    size = len(fit.params)
     contrasts = len(design.variables) + sum(map(len, design.levels.values()))
-    curves, effects = fit.response_curves(), None
+    curves = fit.response_curves()
+    effects = None
     curves = curves[curves["class"].isin(classes)]
     charts = [
         response_chart(name, curves[curves["variable"] == name])
         for name in design.variables[:_MOST_CURVES]
     ]
     if 0 < contrasts * size <= _MOST_EFFECT_WORK and len(fit.classes) <= _MOST_EFFECT_CLASSES:
-        effects = TextTable.of(sampled_marginal_effects(fit).reset_index())
+        effects = TextTable.of(fit.average_effects(sampled=True).reset_index())
     return {
         "variables": design.variables,
         "curves": charts,
@@ -114,7 +118,8 @@ def _gains(fit: ShareResults) -> pd.DataFrame | None:
 
 def _totals(record: RunRecord) -> pd.DataFrame:
     """Each class's area on the map, beside the part of it that units' own figures state."""
-    units, measure = record.units, record.summary["measure"]
+    units = record.units
+    measure = record.summary["measure"]
     area = units["area"] / MEASURES[measure].size
     what, unit = ("count", "") if record.rate else ("area", f" ({measure})")
     columns = {

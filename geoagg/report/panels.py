@@ -14,8 +14,10 @@ from geoagg.report.record import Quantity, RunRecord
 
 Key = tuple[str, int | None]  # a class and a year
 
-_MOST_PRINTED_CLASSES, _MOST_PRINTED = 8, 12
-_MOST_PANELS, _MOST_UNIT_ROWS = 60, 400_000
+_MOST_PRINTED_CLASSES = 8
+_MOST_PRINTED = 12
+_MOST_PANELS = 60
+_MOST_UNIT_ROWS = 400_000
 _SAMPLED_VALUES = 100_000  # of a map, which is plenty for a scale
 _REASONS = {
     "parent total": "withheld or missing, within a larger total",
@@ -98,7 +100,8 @@ def read_panels(record: RunRecord, shown: Selection, frame: Frame, step: int) ->
         for year in shown.years
         for cells in record.cell_maps[year]
     }
-    panels, split = {}, len(record.unit_maps)
+    panels = {}
+    split = len(record.unit_maps)
     for k, name in enumerate(shown.classes):
         rows = {year: rows_of(record, name, year).reindex(frame.ids) for year in shown.years}
         maps = {

@@ -34,7 +34,8 @@ class Stills:
         fills = _fills(
             shading.values, shading.scale, np.where(panel.reasons.isna(), _NO_VALUE, _STRIPE)
         )
-        picture, (rows, columns) = np.r_[fills, _OUTSIDE][self._numbers], np.indices(self.shape)
+        picture = np.r_[fills, _OUTSIDE][self._numbers]
+        (rows, columns) = np.indices(self.shape)
         picture[(picture == _STRIPE) & ((rows + columns) % 6 > 1)] = _NO_VALUE
         return _png(np.where(self._borders, _STRIPE, picture), shading.scale)
 

@@ -18,10 +18,14 @@ from geoagg.report.stills import COLOUR_STEPS
 
 _MOST_VALUES = 4_500_000  # they take about 1.5 bytes each in the page
 _PART_PRINTED = 0.035  # of their room, which the pictures and chart of one class and year take
-_MOST_BLOCKS, _MOST_BLOCKS_A_MAP = 40_000_000, 12_000_000  # with the empty ones, which take memory
-_MOST_VERTICES, _VERTICES_A_UNIT = 300_000, 8
-_FINEST_OUTLINE, _OUTLINE_STEPS = 1 / 8, 2**14  # of a cell, or across a frame of few cells
-_LEAST_EXPONENT, _NO_VALUE = -15, -(2**15)
+_MOST_BLOCKS = 40_000_000
+_MOST_BLOCKS_A_MAP = 12_000_000  # with the empty ones, which take memory
+_MOST_VERTICES = 300_000
+_VERTICES_A_UNIT = 8
+_FINEST_OUTLINE = 1 / 8
+_OUTLINE_STEPS = 2**14  # of a cell, or across a frame of few cells
+_LEAST_EXPONENT = -15
+_NO_VALUE = -(2**15)
 _LAST_DIGIT = 10.0 ** (np.arange(37) + _LEAST_EXPONENT - 2)  # what it is worth, by decade
 _BATCH = 2**15  # values, which stay in the processor's cache
 
@@ -40,7 +44,8 @@ class Viewer:
 
     def first_step(self, record: RunRecord, offered: Selection, printed: Selection) -> int:
         """How many cells a side to average, for the page to be likely to fit."""
-        cells, maps = self._frame.window.size, len(record.cell_maps[offered.years[0]])
+        cells = self._frame.window.size
+        maps = len(record.cell_maps[offered.years[0]])
         maps *= len(offered.keys)
         room = _MOST_VALUES * (1 - _PART_PRINTED * len(printed.keys))
         excess = max(
@@ -53,7 +58,8 @@ class Viewer:
     def data(self, panels: dict[Key, Panel], step: int) -> dict[str, Any]:
         """`panels` are by class and then by year."""
         scales = {s.scale.colours: s.scale for p in panels.values() for s in p.by_unit + p.by_cell}
-        frame, (rows, columns) = self._frame, self._frame.window.shape
+        frame = self._frame
+        (rows, columns) = self._frame.window.shape
         corner = {"top": frame.window.top, "left": frame.window.left}
         return {
             "frame": corner | {"rows": rows, "columns": columns, "stretch": frame.stretch},
@@ -90,7 +96,8 @@ def _units(frame: Frame, rings: Rings, lattice: float) -> list[list[Any]]:
     points = np.rint(np.c_[rings.x, rings.y] / lattice).astype(int)
     steps = np.diff(points, axis=0, prepend=0)
     steps[rings.starts[:-1]] = points[rings.starts[:-1]]
-    flat, ends = steps.ravel().tolist(), (2 * rings.starts).tolist()
+    flat = steps.ravel().tolist()
+    ends = (2 * rings.starts).tolist()
     units: list[list[Any]] = [[label, []] for label in frame.labels]
     for ring, unit in enumerate(rings.unit):
         units[unit][1].append(flat[ends[ring] : ends[ring + 1] - 2])
@@ -108,7 +115,8 @@ def _pack_numbers(values: NDArray) -> str:
 
 def _ranks(values: NDArray) -> NDArray[np.int16]:
     """Each one's signed place among the numbers of three significant digits, 900 to a decade."""
-    ranks, is_known = np.full(len(values), _NO_VALUE, np.int16), ~np.isnan(values)
+    ranks = np.full(len(values), _NO_VALUE, np.int16)
+    is_known = ~np.isnan(values)
     size = np.abs(known := values[is_known], dtype=float).clip(1e-30, 1e30)
     decade = (np.log10(size) - _LEAST_EXPONENT).astype(int).clip(0, len(_LAST_DIGIT) - 1)
     rank = 900 * decade + np.rint(size / _LAST_DIGIT[decade]) - 99

@@ -62,7 +62,8 @@ class Settings:
     def __init_subclass__(cls, panel: str | None = None) -> None:
         for name in inspect.get_annotations(cls):
             own = getattr(cls, name).metadata["setting"]
-            own.panel, own.flag = panel, own.flag or "--" + name.replace("_", "-")
+            own.panel = panel
+            own.flag = own.flag or "--" + name.replace("_", "-")
         made: Any = dataclass(frozen=True, kw_only=True, eq=False)(cls)
         cls.declared = required_first({f.name: f.metadata["setting"] for f in fields(made)})
 

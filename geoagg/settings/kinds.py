@@ -202,15 +202,18 @@ PATH = Kind(
     names_files=True,
 )
 OUTPUT = Kind(PATH.description, PATH.fits, "DIR", convert=lambda value, _: Path(value))
-FILE, POINTS = _file({}), _file(POINT_OPTIONS, "points")
-POLYGONS, TABLE = _file(POLYGON_OPTIONS, "polygons"), _file(TABLE_OPTIONS, "table")
+FILE = _file({})
+POINTS = _file(POINT_OPTIONS, "points")
+POLYGONS = _file(POLYGON_OPTIONS, "polygons")
+TABLE = _file(TABLE_OPTIONS, "table")
 RASTER = replace(
     _file(RASTER_OPTIONS, "raster"),
     fits=lambda value: all(map(PATH.fits, as_list(value) or [None])),
     from_option=_tiles,
     takes_tiles=True,
 )
-RASTERS, RASTERS_OR_NAMES = _rasters(bare_names=False), _rasters(bare_names=True)
+RASTERS = _rasters(bare_names=False)
+RASTERS_OR_NAMES = _rasters(bare_names=True)
 NUMBER_OR_RASTER = replace(
     RASTER,
     description='a number or a "path"',

@@ -29,7 +29,8 @@ from geoagg.statistics.plain import read_plain
 from geoagg.statistics.plain.classes import named_classes
 from geoagg.statistics.records import Records, Request, choices, choose_years, select, years_in
 
-UNIT, IS_TOTAL = "stated unit", "is a total"  # columns that a producer adds
+UNIT = "stated unit"
+IS_TOTAL = "is a total"  # columns that a producer adds
 _CROPS = (*roles.CLASS[:2], r".*\b(crops?|cultures?|produtos?|land use)\b.*")
 
 
@@ -52,7 +53,8 @@ class Cube:
 
 def read_cube(sheet: Sheet, cube: Cube, request: Request) -> Records:
     """The areas of the classes and years asked for."""
-    name, numbers = sheet.name, sheet.cells.index
+    name = sheet.name
+    numbers = sheet.cells.index
     cells = select(sheet.cells.reset_index(drop=True), request.where, name)
     cells = cells[wanted_rows(cells[UNIT], cells.get(cube.year), request, name)]
     ids = cube.locate(cells, request, name)
@@ -183,7 +185,8 @@ def _asked(spellings: pd.DataFrame, request: Request) -> dict[str, str]:
 def _class_names(cells: pd.DataFrame, title: str, cube: Cube, request: Request) -> pd.Series:
     """Each row's class, under the name by which it was asked for."""
     spellings = _spellings(cells, title, cube)
-    asked, names = _asked(spellings, request), dict[str, str]()
+    asked = _asked(spellings, request)
+    names = dict[str, str]()
     for kind, column in spellings.items():
         is_own = kind == title and not cube.spelt_as_asked
         found = {label: text for label, text in column.items() if column_key(text) in asked}
@@ -201,7 +204,8 @@ def _without_totals(
     totals = cells.get(IS_TOTAL, classes.str.casefold().eq("total"))
     if not request.classes and totals.any() and not totals.all():
         note(f"Left out the totals {choices(classes[totals])} of {name}.")
-        cells, classes = cells[~totals], classes[~totals]
+        cells = cells[~totals]
+        classes = classes[~totals]
     asked = set(map(column_key, named_classes(request, list(classes.unique()), lambda c: [c])))
     members = {
         label: cells.loc[row]

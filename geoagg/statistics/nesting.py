@@ -28,7 +28,8 @@ _UNCROPPED = (
 _NOT_ARABLE = rf"{_UNCROPPED}|orchard|vine|permanent|plantation|olive|obst|reb"
 _NOT_GRAIN = rf"{_NOT_ARABLE}|fallow|vegetable|fruit|sugar|cotton|tobacco|fodder"
 _OILSEEDS = r"oilseed|rape|raps|canola|colza|sunflower"
-_PULSES, _ROOTS = r"pulse|lentil|peas?\b", r"potato|kartoffel|cassava|root"
+_PULSES = r"pulse|lentil|peas?\b"
+_ROOTS = r"potato|kartoffel|cassava|root"
 _CEREALS = r"cereal|wheat|barley|rice|maize|corn|oat|rye|sorghum|millet"
 # Groups, each with the words that begin the names of what it does not hold.
 _GROUPS = {
@@ -49,7 +50,8 @@ def check_nesting(records: Records, combined: Collection[str], *, are_chosen: bo
     rows = records.rows[~records.rows["pooled"]].drop_duplicates(["place", "year", "class"])
     figures = rows.set_index(["place", "year", "class"])["value"].unstack(fill_value=0)
     figures = figures.reindex(columns=classes, fill_value=0)
-    likely, proven = sums_among(figures, fewest=4), sums_among(figures, fewest=_PROOF)
+    likely = sums_among(figures, fewest=4)
+    proven = sums_among(figures, fewest=_PROOF)
     certain = {total: parts for total, parts in proven.items() if len(parts) > 1}
     for total, parts in _by_name(classes).items():
         parts = [part for part in parts if lies_within(figures[part], figures[total])]
@@ -149,7 +151,8 @@ def _by_name(classes: list[str]) -> dict[str, list[str]]:
         if parts := [name for name in classes if name != total and is_part(name)]:
             found[total] = parts
     # "Of which irrigated" names no whole, and belongs to the class before it.
-    held, whole = {part for parts in found.values() for part in parts}, None
+    held = {part for parts in found.values() for part in parts}
+    whole = None
     for name in classes:
         if not _OF_WHICH.match(name.casefold()):
             whole = name

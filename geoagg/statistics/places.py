@@ -50,7 +50,8 @@ def match_places(
     records: Records, units: pd.DataFrame, id: str, parents: tuple[str, ...]
 ) -> tuple[Hierarchy, np.ndarray]:
     """The places, and the place of each record. `units` has one row a unit."""
-    rows, unit_codes = records.rows, as_text(units[id]).tolist()
+    rows = records.rows
+    unit_codes = as_text(units[id]).tolist()
     places = Hierarchy(pd.Index(units[id], name=id), unit_labels(units, id))
     written = [text for text in pd.unique(pd.concat([rows["place"], rows["parent"]])) if text]
     own = rows["place"].unique().tolist()
@@ -63,7 +64,8 @@ def match_places(
     if len(key) > 1 and any(KEY_SEPARATOR in text for text in own):
         levels = levels or key[:1]
     elif len(key) > 1 and (codes := padded_codes(units[key], own)) is not None:
-        units, unit_codes = units.assign(**{id: codes}), codes.tolist()
+        units = units.assign(**{id: codes})
+        unit_codes = codes.tolist()
     number = dict(zip(own, _match(records, own, units, id, levels).positions.tolist(), strict=True))
     matched = {place for place in number.values() if place >= 0}
 

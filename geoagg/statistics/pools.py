@@ -10,7 +10,9 @@ from geoagg.io.tables.numbers import BLANK, WITHHELD
 from geoagg.statistics.places import Hierarchy
 from geoagg.statistics.records import CENSUS, SURVEY
 
-POOLED, PARENT_TOTAL, COMBINED = "pooled", "parent total", "combined"
+POOLED = "pooled"
+PARENT_TOTAL = "parent total"
+COMBINED = "combined"
 UNREPORTED = "unreported"
 # Where more of a parent's listed units than this lack a polygon, so will many of its unlisted.
 _MOST_WITHOUT_POLYGON = 0.1
@@ -119,7 +121,10 @@ class _ClassRows:
         classes: Sequence[int],
         is_area: bool,
     ) -> None:
-        self.places, self.year, self.classes, self.is_area = places, year, list(classes), is_area
+        self.places = places
+        self.year = year
+        self.classes = list(classes)
+        self.is_area = is_area
         self.own = rows[~rows["pooled"]].set_index("node")
         self.values: dict[int, float] = self.own["value"].to_dict()
         self.pooled: dict[int, list[float]] = {
@@ -129,7 +134,8 @@ class _ClassRows:
         self.program = rows["program"].iloc[0] if len(rows) else ""
 
     def fill_units(self) -> None:
-        year, rows = self.year, self.own[self.own.index < len(self.places.ids)]
+        year = self.year
+        rows = self.own[self.own.index < len(self.places.ids)]
         if len(self.classes) == 1:
             year.values[rows.index, self.classes[0]] = rows["value"]
             year.sources[rows.index, self.classes[0]] = rows["source"]
@@ -143,7 +149,8 @@ class _ClassRows:
                 parts = [
                     Figure(year.values[unit, k], [unit]) for k in self.classes if k not in unknown
                 ]
-                name, total = self.places.labels[unit], Figure(value, [unit])
+                name = self.places.labels[unit]
+                total = Figure(value, [unit])
                 year.remainders.append(Remainder(name, COMBINED, [unit], unknown, total, parts))
 
     def find_pools(self) -> None:
@@ -178,7 +185,8 @@ class _ClassRows:
 
     def _pool_of_pooled_rows(self, place: int, below: _Subtotal) -> None:
         """All of a state's pooled rows are one figure for its unlisted counties."""
-        units, below.unlisted = below.unlisted, []
+        units = below.unlisted
+        below.unlisted = []
         total = Figure(sum(self.pooled[place]), units)
         if np.isnan(total.value) and units:
             self._mark_withheld(units, below)

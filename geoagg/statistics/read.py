@@ -44,7 +44,8 @@ from geoagg.statistics.reports import (
 from geoagg.statistics.shares import Land, Room, Shares, shares_of_year
 
 # Of the table's total. A polygon that is set to zero by mistake does more harm than one left out.
-_MOST_UNMATCHED, _MOST_UNMATCHED_IF_ZERO = 0.1, 0.01
+_MOST_UNMATCHED = 0.1
+_MOST_UNMATCHED_IF_ZERO = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,7 +166,8 @@ def read_statistics(
         check_choice("A key of columns", key, ("class", "value", "year", "season"))
     for key in dialect or ():
         check_choice("A key of dialect", key, ("encoding", "decimal", "sheet", "nodata"))
-    header, (units, id) = key_name(table_id or id), _one_row_each(units, key_name(id))
+    header = key_name(table_id or id)
+    (units, id) = _one_row_each(units, key_name(id))
     request = Request(
         id=header,
         units=units,
@@ -219,7 +221,8 @@ def _open(source: TableSource, request: Request, dialect: Mapping[str, Any]) -> 
         source = source.set_axis(pd.RangeIndex(1, len(source) + 1))
         if source.empty:
             raise InputError("The table has no rows of data.")
-    rows, ids = partial(narrow, request=request), [request.id, *str(request.id).split(",")]
+    rows = partial(narrow, request=request)
+    ids = [request.id, *str(request.id).split(",")]
     return read_sheet(source, [*ids, "State ANSI"], unfold=unfold, narrow=rows, **dialect)
 
 
@@ -236,7 +239,8 @@ def _lay_over_units(
     classes, groups = _class_groups(records, request.combined)
     combined = [name for name, own in groups.items() if len(own) > 1]
     check_nesting(records, combined, are_chosen=bool(request.classes or request.items))
-    figures, rows_of = {}, {}
+    figures = {}
+    rows_of = {}
     years = request.years or tuple(int(year) for year in records.rows["year"].unique())
     for year in years:
         rows_of[year] = records.rows[records.rows["year"] == year]
@@ -287,7 +291,8 @@ def _flows_in_units(records: Records, places: Hierarchy) -> pd.DataFrame | None:
 
 def _check_unique(records: Records, places: Hierarchy) -> None:
     """Two spellings of an id are still one unit."""
-    rows, keys = records.rows, ["node", "year", "class", "pooled", "district"]
+    rows = records.rows
+    keys = ["node", "year", "class", "pooled", "district"]
     rows = rows.assign(district=rows["district"].where(rows["pooled"], ""))
     repeated = rows[rows.duplicated(keys, keep=False) & ~(rows["pooled"] & rows["district"].eq(""))]
     if len(repeated):
@@ -312,7 +317,8 @@ def _check_classes(
 
 
 def _check_fractions(records: Records) -> None:
-    values, measure = records.rows["value"], records.measure
+    values = records.rows["value"]
+    measure = records.measure
     if values.isna().all():
         raise InputError(f"Every chosen figure in {records.name} is withheld or blank.")
     # A little over the whole is double cropping, which `cap` deals with.
@@ -358,8 +364,10 @@ def _apply_choices(year: YearOfFigures, pooled: str, unreported: str) -> None:
         unlisted = (year.sources == UNREPORTED) & ~year.in_remainders()
         # Zeros alone would teach the model that a class's withheld figures are zero too.
         unlisted &= year.has_figure() | ~np.isin(year.sources, (WITHHELD, BLANK)).any(axis=0)
-        year.values[unlisted], year.sources[unlisted] = 0, SET_TO_ZERO
-    remainders, year.remainders = year.remainders, []
+        year.values[unlisted] = 0
+        year.sources[unlisted] = SET_TO_ZERO
+    remainders = year.remainders
+    year.remainders = []
     for remainder in remainders:
         if pooled == "skip" and remainder.source != COMBINED:
             remainder = replace(remainder, problem=SKIPPED)

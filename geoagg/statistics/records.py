@@ -18,8 +18,10 @@ from geoagg.io.tables.ids import match_ids
 from geoagg.io.tables.numbers import DASH, TRACE, read_numbers, without_flags
 from geoagg.settings.measures import Measure
 
-PUBLISHED, SET_TO_ZERO = "published", "set to zero"
-CENSUS, SURVEY = "CENSUS", "SURVEY"
+PUBLISHED = "published"
+SET_TO_ZERO = "set to zero"
+CENSUS = "CENSUS"
+SURVEY = "SURVEY"
 NO_YEAR = 0
 _TOO_RARE = 1e-3  # the chance below which a figure of nothing but nines is questioned
 OPTIONAL_COLUMNS = {"year": NO_YEAR, "pooled": False} | dict.fromkeys(
@@ -161,7 +163,8 @@ def read_figures(
     column: pd.Series, sheet: Sheet, measure: Measure, blank: str = "missing"
 ) -> pd.DataFrame:
     """A column's `value` and `source`. Only a symbol that means zero becomes zero."""
-    written, (column, flagged) = column, without_flags(column)
+    written = column
+    (column, flagged) = without_flags(column)
     if flagged.any():
         note(
             f"{first_cell(written, flagged, sheet.name)}. Figures with such a flag "
@@ -208,7 +211,8 @@ def read_figures(
     sources = np.where(dashes | (numbers.symbols == ""), PUBLISHED, numbers.symbols)
     if blank == "zero":
         empty = as_text(column).eq("").to_numpy()
-        values, sources = np.where(empty, 0, values), np.where(empty, SET_TO_ZERO, sources)
+        values = np.where(empty, 0, values)
+        sources = np.where(empty, SET_TO_ZERO, sources)
     return pd.DataFrame({"value": values, "source": sources}, index=column.index)
 
 

@@ -62,7 +62,8 @@ def check_unplaced(records: Records, places: Hierarchy, year: YearOfFigures, mos
 
 def _repeat_the_units(lost: pd.DataFrame, found: pd.DataFrame) -> bool:
     """Whether the rows add up, class by class, as whole levels of larger places would."""
-    totals, sums = lost.sum(), found.sum()
+    totals = lost.sum()
+    sums = found.sum()
     return len(lost) < len(found) and any(
         np.isclose(totals.sum(), levels * sums.sum(), 0.01)
         and (levels * sums - totals).clip(0).sum() < 0.05 * totals.sum()
@@ -146,7 +147,8 @@ def describe_reading(
     records: Records, places: Hierarchy, years: dict[int, YearOfFigures]
 ) -> dict[str, Any]:
     """The table's ids and measure and, by class, what lies in units, in pools and on no polygon."""
-    rows, nodes = records.rows, records.rows["node"].unique()
+    rows = records.rows
+    nodes = records.rows["node"].unique()
     on_map = [node for node in nodes if places.units_in(node)]
     facts = {
         "table_id": records.id or None,

@@ -29,7 +29,8 @@ class Scheme:
     @classmethod
     def of(cls, ids: list[str], *, is_fips: bool) -> Self | None:
         codes = [bare_code(id).upper() for id in ids]
-        narrowest, width = min(map(len, codes)), max(map(len, codes))
+        narrowest = min(map(len, codes))
+        width = max(map(len, codes))
         if width > 2 and (is_fips or (narrowest >= 4 and are_us_counties(codes))):
             return cls([code.zfill(5) for code in codes], 5, is_fips=True)
         if all(code.isdecimal() for code in codes) and width >= 5 and narrowest >= width - 1:

@@ -12,7 +12,8 @@ from geoagg.settings.measures import Measure, rounded
 from geoagg.statistics.places import Hierarchy
 from geoagg.statistics.pools import COMBINED, Figure, Remainder, YearOfFigures
 
-CAPPED, NO_AREA = "capped", "no area"
+CAPPED = "capped"
+NO_AREA = "no area"
 _MOST_ROUNDING = 0.03  # of a unit's land: figures such as 1 and 1 are not rounded halves
 _ARITHMETIC = 1e-6
 
@@ -79,7 +80,8 @@ def shares_of_year(figures: YearOfFigures, land: Land, year: int | None, *, cap:
     """One year's shares. `year` is None unless it must be told from others."""
     when = f" in {year}" if year else ""
     sizes = np.array([land.size([unit]) for unit in range(len(land.mapped))])
-    areas, sources = figures.values * sizes[:, None], figures.sources.copy()
+    areas = figures.values * sizes[:, None]
+    sources = figures.sources.copy()
     pools = _pool_areas(figures.remainders, land, when)
     pools = _on_mapped_land(areas, sources, pools, figures.to_map, land, when)
     _cap_units(areas, sources, sizes * land.step / 2, land, when, cap)
@@ -91,7 +93,8 @@ def shares_of_year(figures: YearOfFigures, land: Land, year: int | None, *, cap:
         index = pd.MultiIndex.from_arrays(levels, names=[*index.names, "year"])
     results = []
     for pool in pools:
-        remainder, area = pool.remainder, min(pool.area, land.room[pool.units].sum())
+        remainder = pool.remainder
+        area = min(pool.area, land.room[pool.units].sum())
         sources[np.ix_(pool.units, remainder.classes)] = pool.source
         results.append(
             Pool(
@@ -108,9 +111,11 @@ def shares_of_year(figures: YearOfFigures, land: Land, year: int | None, *, cap:
 
 
 def _pool_areas(remainders: list[Remainder], land: Land, when: str) -> list[_PoolArea]:
-    pools, exceeded = [], []
+    pools = []
+    exceeded = []
     for remainder in remainders:
-        total, parts = remainder.total, remainder.parts
+        total = remainder.total
+        parts = remainder.parts
         area = land.area(total) - sum(map(land.area, parts))
         rounding = sum(land.size(figure.units) for figure in (total, *parts)) * land.step / 2
         if area < -rounding - _ARITHMETIC * land.area(total):
@@ -156,7 +161,8 @@ def _on_mapped_land(
     if cut := sum(0 < len(new.units) < len(old.units) for new, old in pairs):
         message += f" Their part of {counted(cut, 'pool')} goes to the pool's other units."
     warn(message)
-    areas[unmapped], sources[unmapped] = np.nan, NO_AREA
+    areas[unmapped] = np.nan
+    sources[unmapped] = NO_AREA
     return [pool for pool in kept if pool.units]
 
 
@@ -164,7 +170,8 @@ def _cap_units(
     areas: np.ndarray, sources: np.ndarray, rounding: np.ndarray, land: Land, when: str, cap: bool
 ) -> None:
     """Scale down, in place, the units whose classes add up to more than their land."""
-    used, room = np.nansum(areas, axis=1), land.room
+    used = np.nansum(areas, axis=1)
+    room = land.room
     over = used > room
     rounding = np.minimum(rounding * (areas > 0).sum(axis=1), _MOST_ROUNDING * room)
     far_over = used > room * (1 + _ARITHMETIC) + rounding
@@ -185,7 +192,8 @@ def _cap_pools(pools: list[_PoolArea], free: np.ndarray, land: Land, when: str, 
     """Scale down, in place, pools that need more land than their units' own figures leave."""
     far_over = []
     for units, inside in _nested(pools):
-        area, room = sum(pool.area for pool in inside), max(free[units].sum(), 0)
+        area = sum(pool.area for pool in inside)
+        room = max(free[units].sum(), 0)
         if area <= room:
             continue
         mapped = land.room[units].sum()

@@ -41,11 +41,17 @@ def parameters(name, function):
         yield f"{name}({parameter.replace(annotation=parameter.empty)}): {place}"
 
 
+def is_internal(kind, name):
+    """Other packages of ours use such a member, and its docstring tells users not to."""
+    docstrings = (getattr(parent, name).__doc__ for parent in kind.__mro__ if name in vars(parent))
+    return any(str(text).startswith("Internal:") for text in docstrings)
+
+
 def members(kind):
     annotated = (name for parent in kind.__mro__ for name in inspect.get_annotations(parent))
     for name in sorted({*dir(kind), *annotated}):
-        if not name.startswith("_"):
-            member, label = getattr(kind, name, None), f"{kind.__name__}.{name}"
+        member, label = getattr(kind, name, None), f"{kind.__name__}.{name}"
+        if not (name.startswith("_") or is_internal(kind, name)):
             yield from (
                 parameters(label, member)
                 if inspect.isroutine(member) and callable(member)

@@ -21,12 +21,14 @@ class MemberGraph:
     """Makes the lazy variables. Equal inputs give equal task names, in any process."""
 
     def __init__(self, tiling: Tiling, grid: Grid) -> None:
-        self.tiling, self.grid = tiling, grid
+        self.tiling = tiling
+        self.grid = grid
         self.layers_by_name: dict[str, dict] = {}
         self.needs: dict[str, set[str]] = {}
         outlines = [(top, strip.edges, strip.pieces) for top, strip in tiling.strips.items()]
         self.token = tokenize(outlines, grid, tiling.side)
-        self.runs, edges = f"runs-{self.token}", f"edges-{self.token}"
+        self.runs = f"runs-{self.token}"
+        edges = f"edges-{self.token}"
         tops = {tile.top for tile in tiling.sizes}
         self._add(edges, [DataNode((edges, top), tiling.strips[top]) for top in sorted(tops)])
         tasks = [
@@ -49,13 +51,18 @@ class MemberGraph:
     def layers(self, resampler: Resampler) -> list[xr.Variable]:
         """A variable for each layer. They share the tasks that read their raster."""
         token = tokenize(self.token, resampler)
-        source, warp, read = f"raster-{token}", f"warp-{token}", f"read-{token}"
-        tiles, side = list(self.tiling.sizes), self.tiling.side
+        source = f"raster-{token}"
+        warp = f"warp-{token}"
+        read = f"read-{token}"
+        tiles = list(self.tiling.sizes)
+        side = self.tiling.side
         down, across = resampler.batch(side)
         batches = defaultdict(list)
         for index, tile in enumerate(tiles):
             batches[tile.top // (down * side), tile.left // (across * side)].append(index)
-        warps, reads, raster = [], [], TaskRef(source)
+        warps = []
+        reads = []
+        raster = TaskRef(source)
         places: dict[int, tuple[TaskRef, int]] = {}
         for batch, indexes in enumerate(batches.values()):
             window = resampler.window([tiles[index] for index in indexes])

@@ -102,7 +102,8 @@ class Resampler:
         else:
             layers = map(np.vstack, zip(*swaths, strict=True)) if swaths[1:] else swaths[0]
         if self.reach:
-            wanted, offsets = _occupied(members, window), _offsets_within(self.reach)
+            wanted = _occupied(members, window)
+            offsets = _offsets_within(self.reach)
             layers = (warp.fill_nearest(values, wanted, offsets) for values in layers)
         return [[runs.pick(values, window) for runs in members] for values in layers]
 
@@ -150,7 +151,8 @@ class Resampler:
         """Warp the wanted cells, in halves for as long as they need too much of the raster."""
         if not wanted.any():
             return
-        source, used = self.layers[0].grid, _corners_of(wanted)
+        source = self.layers[0].grid
+        used = _corners_of(wanted)
         period = columns_per_turn(source)
         if period:
             x = _unwrap_columns(x, used, period, source.shape[1])
@@ -212,12 +214,11 @@ def _merge(values: np.ndarray, part: np.ndarray, adds_up: bool) -> None:
 def _joined(values: np.ndarray, pieces: Pieces, count: int, kind: str) -> np.ndarray:
     """Each cell's value from those of its pieces."""
     known = ~np.isnan(values) | (kind == "mask")
-    cell, fraction, values = (
-        pieces.cell[known],
-        pieces.fraction[known],
-        np.nan_to_num(values[known]),
-    )
-    joined, area = np.full(count, np.nan), np.bincount(cell, fraction, count)
+    cell = pieces.cell[known]
+    fraction = pieces.fraction[known]
+    values = np.nan_to_num(values[known])
+    joined = np.full(count, np.nan)
+    area = np.bincount(cell, fraction, count)
     if kind == "counts":
         return np.where(area > 0, np.bincount(cell, values * pieces.gain[known], count), joined)
     if kind != "categorical":
@@ -257,7 +258,8 @@ def _corners_of(cells: np.ndarray) -> np.ndarray:
 def _halves(shape: tuple[int, ...], by_rows: bool) -> list[tuple[tuple[slice, ...], ...]]:
     """The cells and the corners of each half, cut between rows or else across the longer side."""
     axis = int(shape[1] > shape[0] and not by_rows)
-    middle, whole = shape[axis] // 2, (slice(None),) * axis
+    middle = shape[axis] // 2
+    whole = (slice(None),) * axis
     first = (*whole, slice(middle)), (*whole, slice(middle + 1))
     return [first, ((*whole, slice(middle, None)),) * 2]
 

@@ -114,13 +114,15 @@ def _with_units(
         code = find_column(frame, id, source="The table of points", fix=fix)
         if polygons is None:
             return frame.rename(columns={code: id})
-        found, frame = units_by_code(frame[code], polygons[id]), frame.drop(columns=code)
+        found = units_by_code(frame[code], polygons[id])
+        frame = frame.drop(columns=code)
     return frame[found >= 0].assign(**{id: polygons[id].array[found[found >= 0]]})
 
 
 def _with_polygons(ds: xr.Dataset, polygons: gpd.GeoDataFrame, id: str) -> xr.Dataset:
     """Add where the units are. Plain polygons all become units, in order, as in `overlay`."""
-    ids, occupied = pd.Index(polygons[id]), ds.indexes["unit_id"]
+    ids = pd.Index(polygons[id])
+    occupied = ds.indexes["unit_id"]
     where = Outlines.of(polygons, id).coordinates()
     position = ids.get_indexer(occupied.get_level_values(0))
     if isinstance(occupied, pd.MultiIndex):
@@ -173,7 +175,8 @@ def cells_of(grid: Grid, places: Coordinates, name: str) -> tuple[np.ndarray, ..
             f"{describe_extent(*corners(grid), grid.crs)}. Is each CRS right, and are longitude "
             "and latitude in that order?"
         )
-    rows, columns = row[inside].astype(np.int64), column[inside].astype(np.int64)
+    rows = row[inside].astype(np.int64)
+    columns = column[inside].astype(np.int64)
     return np.flatnonzero(inside), np.minimum(rows, height - 1), np.minimum(columns, width - 1)
 
 

@@ -25,7 +25,8 @@ from geoagg.io.vectors import readable
 Points: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
 DEGREES = "EPSG:4326"
-_LONGITUDE, _LATITUDE = ("lon", "longitude", "long", "lng"), ("lat", "latitude")
+_LONGITUDE = ("lon", "longitude", "long", "lng")
+_LATITUDE = ("lat", "latitude")
 _TABLES = {".csv", ".tsv", ".tab", ".txt", ".dat", ".xlsx", ".xlsm", ".xls", ".gz", ".bz2", ".xz"}
 _PARQUET = {".parquet", ".geoparquet", ".pq"}
 
@@ -186,7 +187,8 @@ def _check_degrees(places: Coordinates, label: str) -> None:
     wrong = places.known & ((np.abs(places.x) > turn) | (np.abs(places.y) > turn / 4))
     if wrong.any():
         row = wrong.argmax()
-        x, y = places.x[row], places.y[row]
+        x = places.x[row]
+        y = places.y[row]
         fix = "If they are not degrees, state their CRS; if it stands for unknown, make it blank."
         if abs(x) <= turn / 4 and abs(y) <= turn:
             fix = "Longitude and latitude look swapped: x must be the longitude."

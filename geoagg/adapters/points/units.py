@@ -81,8 +81,10 @@ def report_disagreement(codes: pd.Series, ids: pd.Series, found: np.ndarray) -> 
 
 
 def _containing(places: Coordinates, polygons: gpd.GeoSeries) -> np.ndarray:
-    here, shapes = places.to(polygons.crs.to_wkt()), polygons.to_numpy()
-    first, known = np.full(len(here.x), len(shapes)), np.flatnonzero(here.known)
+    here = places.to(polygons.crs.to_wkt())
+    shapes = polygons.to_numpy()
+    first = np.full(len(here.x), len(shapes))
+    known = np.flatnonzero(here.known)
     for rows in np.array_split(known, len(known) // _BATCH + 1):
         tree = shapely.STRtree(shapely.points(here.x[rows], here.y[rows]))
         polygon, point = tree.query(shapes, predicate="intersects")
@@ -106,7 +108,8 @@ def _nearest(places: Coordinates, polygons: gpd.GeoSeries, reach: float) -> np.n
     """The nearest polygon within `reach` metres, measured on a local map of each zone."""
     degrees = parse_crs(DEGREES).to_wkt()
     outlines = polygons.segmentize(2_000 / metres_per_unit(polygons.crs.to_wkt())).to_crs(degrees)
-    here, found = places.to(degrees), np.full(len(places.x), -1)
+    here = places.to(degrees)
+    found = np.full(len(places.x), -1)
     zones = np.round(np.c_[here.x, here.y] / _ZONE) * _ZONE
     for lon, lat in np.unique(zones[here.known], axis=0):
         rows = np.flatnonzero((zones == (lon, lat)).all(1))
@@ -116,7 +119,8 @@ def _nearest(places: Coordinates, polygons: gpd.GeoSeries, reach: float) -> np.n
         boxes = shapely.box(middles - east, lat - north, middles + east, lat + north)
         near = np.unique(outlines.sindex.query(boxes)[1])
         local = pyproj.CRS(proj="aeqd", lon_0=lon, lat_0=lat, datum="WGS84").to_wkt()
-        tree, at = shapely.STRtree(outlines.iloc[near].to_crs(local)), here[rows].to(local)
+        tree = shapely.STRtree(outlines.iloc[near].to_crs(local))
+        at = here[rows].to(local)
         point, polygon = tree.query_nearest(shapely.points(at.x, at.y), max_distance=reach)
         first = np.full(len(rows), len(polygons))
         np.minimum.at(first, point, near[polygon])

@@ -86,7 +86,8 @@ def _bands(array: xr.DataArray) -> tuple[Band, ...]:
     """Whatever xarray has not decoded is still in the attributes, so nothing is applied twice."""
     dims = [str(dim) for dim in array.dims[:-2]]
     steps = list(product(*(steps_along(array[dim]) for dim in dims)))
-    dtype, count = _stored_type(array.dtype, array.attrs), len(steps)
+    dtype = _stored_type(array.dtype, array.attrs)
+    count = len(steps)
     attrs = _with_sign(array.attrs, array.dtype, dtype)
     longer = [dim for dim in dims if array.sizes[dim] > 1]
     names: Sequence[Any] = [None] * count
@@ -103,9 +104,11 @@ def _bands(array: xr.DataArray) -> tuple[Band, ...]:
             ("offsets", attrs.get("add_offset", 0.0)),
         ]
     )
-    scales, offsets = scales.astype(float).tolist(), offsets.astype(float).tolist()
+    scales = scales.astype(float).tolist()
+    offsets = offsets.astype(float).tolist()
     first = Band(0, None, dtype, tuple(nodata), scales[0], offsets[0])
-    valid, unit = _valid(array, attrs, first), str(attrs.get("units", "")) or None
+    valid = _valid(array, attrs, first)
+    unit = str(attrs.get("units", "")) or None
     return tuple(
         Band(
             index,

@@ -25,7 +25,8 @@ _AXES = {
 _METRES = {"m": 1, "meter": 1, "metre": 1, "km": 1000, "kilometer": 1000, "kilometre": 1000}
 _METRES |= {"ft": 0.3048, "foot": 0.3048, "feet": 0.3048, "us survey foot": 1200 / 3937}  # type: ignore[dict-item]
 # How far centres may lie from even steps, in cells. Gaussian latitudes are within 0.02.
-_EVEN, _NEARLY_EVEN = 0.01, 0.05
+_EVEN = 0.01
+_NEARLY_EVEN = 0.05
 _FARTHEST_ORIGIN = 1e8  # metres
 
 
@@ -95,7 +96,8 @@ def transform_of(array: xr.DataArray, label: str, crs: str | None = None) -> Aff
 
 
 def _unpacked(coordinate: xr.DataArray) -> np.ndarray:
-    values, attrs = coordinate.to_numpy(), coordinate.attrs
+    values = coordinate.to_numpy()
+    attrs = coordinate.attrs
     if "scale_factor" in attrs or "add_offset" in attrs:
         return values * attrs.get("scale_factor", 1.0) + attrs.get("add_offset", 0.0)
     return values
@@ -109,7 +111,8 @@ def _axis(centres: xr.DataArray, stored: Any, label: str, crs: str | None) -> tu
     if metres and not (crs and crs_of(crs).is_geographic):
         factor = metres / (metres_per_unit(crs) if crs else 1)
         factor = 1 if abs(factor - 1) < 1e-5 else factor  # one kind of foot for another
-        values, rounding = values * factor, rounding * factor
+        values = values * factor
+        rounding = rounding * factor
     elif str(centres.name).lower().startswith("lon") or np.abs(values).max() <= 360:
         values = np.unwrap(values, discont=270, period=360)
     candidates = [stored] if stored else []
@@ -158,7 +161,8 @@ def steps_along(coordinate: xr.DataArray) -> list[Step]:
     """A dimension's dates, numbers or names. Without coordinates, it counts from 1."""
     if coordinate.name not in coordinate.coords:
         return list(range(1, coordinate.size + 1))
-    values, attrs = _unpacked(coordinate), coordinate.attrs
+    values = _unpacked(coordinate)
+    attrs = coordinate.attrs
     if values.dtype.kind == "M":
         values = pd.DatetimeIndex(values).to_numpy(object)
     elif " since " in str(attrs.get("units")):

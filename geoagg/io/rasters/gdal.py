@@ -47,7 +47,8 @@ class GdalRaster(Raster):
         window = (rows.start, rows.stop), (columns.start, columns.stop)
         read: dict[int, np.ndarray] = {}
         with _opened(str(self.path), self.label, self.vrt) as file:
-            types, flags = file.dtypes, file.mask_flag_enums
+            types = file.dtypes
+            flags = file.mask_flag_enums
             for dtype in {types[band.index] for band in bands}:
                 alike = [band.index for band in bands if types[band.index] == dtype]
                 read |= zip(alike, file.read([at + 1 for at in alike], window=window), strict=True)
@@ -71,7 +72,8 @@ class GdalRaster(Raster):
 
 def _in_own_type(values: np.ndarray, band: Band, hidden: Any) -> np.ma.MaskedArray:
     if values.dtype.kind == "f" and band.dtype.kind in "iu":  # a VRT's, widened to show its gaps
-        gaps, limits = np.isnan(values), np.iinfo(band.dtype)
+        gaps = np.isnan(values)
+        limits = np.iinfo(band.dtype)
         whole = np.floor(np.nan_to_num(values) + 0.5).clip(limits.min, limits.max)
         return np.ma.MaskedArray(whole.astype(band.dtype), hidden | gaps)
     return np.ma.MaskedArray(values, hidden)
@@ -79,13 +81,16 @@ def _in_own_type(values: np.ndarray, band: Band, hidden: Any) -> np.ma.MaskedArr
 
 def open_gdal(source: RasterFile, variable: str | None, crs: Any) -> GdalRaster:
     """Describe a file without reading its values. `variable` is a subdataset or a GRIB element."""
-    path, label = source.for_gdal, source.label
+    path = source.for_gdal
+    label = source.label
     with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):
         with _opened(path, label) as file:
             if file.subdatasets and (variable or not file.count):
-                path, variable = _subdataset(file.subdatasets, variable, label), None
+                path = _subdataset(file.subdatasets, variable, label)
+                variable = None
             elif variable and file.driver in _SUBDATASETS:  # GDAL does not list an only one
-                path, variable = _SUBDATASETS[file.driver].format(path, variable), None
+                path = _SUBDATASETS[file.driver].format(path, variable)
+                variable = None
             if path == source.for_gdal:
                 return _describe(file, path, source, variable, crs)
         with _opened(path, label) as file:

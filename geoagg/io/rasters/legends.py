@@ -72,7 +72,9 @@ def _check_held(
     raster: Raster, band: Band, values: Mapping[Code, tuple[float, ...]], table: pd.DataFrame | None
 ) -> None:
     size = sum(extent.size for extent in raster.extents())
-    absent, searched, held = dict(values), 0, np.empty(0)
+    absent = dict(values)
+    searched = 0
+    held = np.empty(0)
     if table is not None and size > _MOST_SEARCHED:
         counts = table[[name for name in table if str(name).lower() in _COUNTS]]
         listed = table.index[(counts != 0).all(axis=1)]
@@ -82,7 +84,8 @@ def _check_held(
             break
         cells = distinct_values(raster, band, window)
         absent = {code: at for code, at in absent.items() if not np.isin(cells, at).any()}
-        searched, held = searched + window.size, np.union1d(held, cells)[:100]
+        searched = searched + window.size
+        held = np.union1d(held, cells)[:100]
     if absent:
         part = "" if searched >= size else f", of the {searched:,} searched,"
         warn(
@@ -94,10 +97,12 @@ def _check_held(
 
 def held_values(raster: Raster, band: Band, most: int) -> np.ndarray:
     """The values that cells hold, as far as a search finds them. It stops at more than `most`."""
-    held, searched = np.empty(0), 0
+    held = np.empty(0)
+    searched = 0
     for window in _scattered(raster):
         cells = distinct_values(raster, band, window)
-        held, searched = np.union1d(held, cells), searched + window.size
+        held = np.union1d(held, cells)
+        searched = searched + window.size
         if len(held) > most or (searched >= _MOST_SEARCHED and len(held)):
             break
     return held
@@ -153,7 +158,8 @@ def table_beside(file: RasterFile) -> pd.DataFrame | None:
 
 def table_of_flags(attrs: Mapping[str, Any]) -> pd.DataFrame | None:
     """CF's list of classes."""
-    values, names = np.ravel(attrs.get("flag_values", ())), str(attrs.get("flag_meanings")).split()
+    values = np.ravel(attrs.get("flag_values", ()))
+    names = str(attrs.get("flag_meanings")).split()
     if values.dtype.kind not in "iuf" or len(values) != len(names):
         return None
     return pd.DataFrame({"name": names}, values)

@@ -20,7 +20,8 @@ from geoagg.io.rasters.values import missing_cells, read_values, with_fill_value
 
 # Tiles may be out of step by this part of a cell, since headers round their figures.
 _SLACK = 0.1
-_MOST_COMPARED, _COMPARED_SIDE = 16, 256
+_MOST_COMPARED = 16
+_COMPARED_SIDE = 256
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -37,7 +38,8 @@ class Mosaic(Raster):
         block = window_of(rows, columns)
         read = [np.ma.MaskedArray(np.zeros(block.shape, band.dtype), True) for band in bands]
         for index, part in _overlaps(self.places, block):
-            tile, (top, left) = self.tiles[index], self.places[index, :2].tolist()
+            tile = self.tiles[index]
+            (top, left) = self.places[index, :2].tolist()
             by_index = {band.index: band for band in tile.bands}
             own = [by_index[band.index] for band in bands]
             stored = tile.read(own, part.moved(-top, -left))
@@ -50,7 +52,8 @@ class Mosaic(Raster):
         """Write a tile's known values over those of the tiles before it."""
         gaps = np.ma.getmaskarray(under)
         if (shared := known & ~gaps).any():
-            new, old = values[shared], under.data[shared]
+            new = values[shared]
+            old = under.data[shared]
             differs = ~np.isclose(new, old, rtol=1e-5 * (under.dtype.kind == "f"), atol=0)
             has_zero = (new == 0) | (old == 0)
             if (differs & has_zero).any():
@@ -198,7 +201,8 @@ def _check_bands(tile: Raster, first: Raster) -> None:
 
 def _overlaps(places: np.ndarray, window: Window) -> list[tuple[int, Window]]:
     """The tiles that meet a window, each with its part of it."""
-    starts, stops = np.maximum(places[:, :2], window[:2]), np.minimum(places[:, 2:], window[2:])
+    starts = np.maximum(places[:, :2], window[:2])
+    stops = np.minimum(places[:, 2:], window[2:])
     met = np.flatnonzero((starts < stops).all(axis=1)).tolist()
     return [(index, Window(*starts[index].tolist(), *stops[index].tolist())) for index in met]
 

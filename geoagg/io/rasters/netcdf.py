@@ -140,10 +140,12 @@ def _with_default_fills(dataset: xr.Dataset) -> xr.Dataset:
 def _open_netcdf(file: RasterFile, stamps: tuple[Stamp, ...], mode: Literal["r"]) -> Any:
     """The library opens only plain files, and on Windows only those with an ASCII path."""
     if file.is_plain and (file.path.isascii() or sys.platform != "win32"):
-        dataset, size = netCDF4.Dataset(file.path, mode), Path(file.path).stat().st_size
+        dataset = netCDF4.Dataset(file.path, mode)
+        size = Path(file.path).stat().st_size
     else:
         content = _mapped(file, stamps)
-        dataset, size = netCDF4.Dataset("content", mode, memory=content), len(content)
+        dataset = netCDF4.Dataset("content", mode, memory=content)
+        size = len(content)
     # Beyond the end of a classic file, the library reads zeros.
     if dataset.data_model.startswith("NETCDF3") and size < sum(
         math.prod(variable.shape) * variable.dtype.itemsize

@@ -85,7 +85,8 @@ def selected(bands: Sequence[Band], wanted: Mapping[str, Sequence[str]], label: 
         if (key := _dimension_or_date(bands[0], name)) is None:
             continue
         part = _DATE_PARTS.index(name) if name != key and name in _DATE_PARTS else None
-        steps, kept = {band.steps[key] for band in bands}, set()
+        steps = {band.steps[key] for band in bands}
+        kept = set()
         for entry in entries:
             if not (found := {step for step in steps if _is_at(step, entry, part)}):
                 raise InputError(f"{label} has no {name} {entry}. It has {choices(bands)}.")
@@ -122,10 +123,12 @@ def _is_at(step: Step, entry: str, part: int | None) -> bool:
     if not entry or re.search(r"[^\d\s.:/+eT-]", entry):
         return False
     if isinstance(step, tuple) and part is None:  # 2020-07 is all of that month
-        start, stop = _date(first), _date(last)
+        start = _date(first)
+        stop = _date(last)
         return bool(start or stop) and start <= step[: len(start)] and step[: len(stop)] <= stop
     try:
-        low, high = float(first or "-inf"), float(last or "inf")
+        low = float(first or "-inf")
+        high = float(last or "inf")
     except ValueError:
         return False
     if isinstance(step, tuple):
@@ -143,11 +146,13 @@ class MeanRaster(Raster):
     groups: tuple[tuple[Band, ...], ...]
 
     def _read(self, bands: Sequence[Band], rows: slice, columns: slice) -> list[np.ma.MaskedArray]:
-        window, means = window_of(rows, columns), []
+        window = window_of(rows, columns)
+        means = []
         batch = max(_VALUES_AT_ONCE // window.size, 1)
         for band in bands:
             group = self.groups[band.index]
-            total, count = np.zeros(window.shape), np.zeros(window.shape, np.int32)
+            total = np.zeros(window.shape)
+            count = np.zeros(window.shape, np.int32)
             for first in range(0, len(group), batch):
                 for values in read_values(self.source, group[first : first + batch], window):
                     known = ~np.isnan(values)

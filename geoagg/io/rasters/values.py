@@ -84,12 +84,15 @@ def missing_cells(stored: np.ma.MaskedArray, band: Band) -> np.ndarray | np.bool
 
     If that is nowhere, the result may be a plain False.
     """
-    values, missing = stored.data, np.ma.getmask(stored)
-    low, high = np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)
+    values = stored.data
+    missing = np.ma.getmask(stored)
+    low = np.fmin.reduce(values, axis=None)
+    high = np.fmax.reduce(values, axis=None)
     for fill in _as_stored(band.nodata, values.dtype):
         if low <= fill <= high:  # quicker than a search, and most windows hold no fill value
             missing = missing | (values == fill)
-    least, most = max(band.valid[0], -_HUGE), min(band.valid[1], _HUGE)
+    least = max(band.valid[0], -_HUGE)
+    most = min(band.valid[1], _HUGE)
     if float(low) < least or float(high) > most:
         missing = missing | (values < np.float64(least)) | (values > np.float64(most))
     return missing
@@ -106,7 +109,8 @@ def _decode(stored: np.ma.MaskedArray, band: Band) -> np.ndarray:
 
 
 def _classify(stored: np.ma.MaskedArray, band: Band, codes: np.ndarray) -> np.ndarray:
-    kind, size = stored.dtype.kind, stored.dtype.itemsize
+    kind = stored.dtype.kind
+    size = stored.dtype.itemsize
     if kind in "iu" and stored.size > 256**size:  # classify each possible value, not each cell
         keys = np.ascontiguousarray(stored.data).view(f"u{size}")
         possible = np.arange(256**size, dtype=keys.dtype).view(stored.dtype)
@@ -117,7 +121,8 @@ def _classify(stored: np.ma.MaskedArray, band: Band, codes: np.ndarray) -> np.nd
         values = _decode(stored, band)
         at = np.searchsorted(codes[:-1], values)
         classes = np.where(codes[at] == values, at + UNLISTED + 1, UNLISTED)
-        classes, missing = classes.astype(np.min_scalar_type(len(codes) + 1)), np.isnan(values)
+        classes = classes.astype(np.min_scalar_type(len(codes) + 1))
+        missing = np.isnan(values)
     if missing.any():
         np.putmask(classes, missing, MISSING)
     return classes
@@ -160,10 +165,12 @@ def _extremes(sampled: tuple) -> np.ndarray:
     band, *samples = sampled
     values = np.concatenate([sample.compressed() for sample in samples])
     top = np.iinfo(band.dtype).max if band.dtype.kind in "iu" else _HUGE / 2
-    low, high = max(band.valid[0], *_LIKELY_FILLS), min(band.valid[1], top)
+    low = max(band.valid[0], *_LIKELY_FILLS)
+    high = min(band.valid[1], top)
     usual = (values > np.float64(low)) & (values < np.float64(high))
     usual &= ~np.isin(values, _as_stored(band.nodata, band.dtype))
-    odd, others = values[~usual & ~np.isnan(values)], values[usual]
+    odd = values[~usual & ~np.isnan(values)]
+    others = values[usual]
     return np.unique(np.r_[odd, others.min(), others.max()] if len(others) else odd)
 
 
@@ -178,7 +185,8 @@ def _with_fills(band: Band, values: np.ndarray, label: str, codes: bool) -> Band
         fills.append(np.iinfo(band.dtype).max)
     data = values[~np.isin(values, _as_stored(fills, band.dtype))].astype(np.float64)
     low, high = (data[0], data[-1]) if len(data) else (0.0, 0.0)
-    below, above = low - min(high - low, 10 * abs(low)), high + (high - low)
+    below = low - min(high - low, 10 * abs(low))
+    above = high + (high - low)
     far = [fill for fill in fills if not below <= fill <= above]
     held = np.isin(_as_stored(far, band.dtype), values)
     # In a band of only 0 and 255, 255 means "yes".

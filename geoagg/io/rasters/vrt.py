@@ -54,7 +54,9 @@ def _look_inside(source: Element, text_of: Callable[[str], str | None]) -> None:
     path = str(name.text)
     is_plain = source.tag in ("SimpleSource", "ComplexSource") and source.find("NODATA") is None
     if is_plain and path.lower().endswith(".vrt") and (inner := with_gaps(path, text_of)):
-        name.text, name.attrib, source.tag = inner, {}, "ComplexSource"
+        name.text = inner
+        name.attrib = {}
+        source.tag = "ComplexSource"
         _set(source, "NODATA", "nan")
         for properties in source.findall("SourceProperties"):
             source.remove(properties)

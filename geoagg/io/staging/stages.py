@@ -25,7 +25,9 @@ def check_folder(
     `outputs` names the files to be written, as far as they are known. None may be among `inputs`.
     """
     checks.check_name(path)
-    target, inputs, outputs = absolute(path), list(inputs), list(outputs)
+    target = absolute(path)
+    inputs = list(inputs)
+    outputs = list(outputs)
     if os.path.lexists(target) and not target.is_dir():
         raise InputError(f"{path} is a file. Give the name of a folder to write to.")
     checks.check_writable(target, path)
@@ -83,7 +85,8 @@ def staged_folder(
 
     Files that geoagg did not write stay, and so do the run's `inputs`, whoever wrote them.
     """
-    target, inputs = absolute(path), list(inputs)
+    target = absolute(path)
+    inputs = list(inputs)
     check_folder(path, overwrite, inputs=inputs, outputs=outputs)
     # An existing folder may be the working directory or a mount point, so it is never renamed.
     workspace = Workspace.inside(target) if target.exists() else Workspace.beside(target)

@@ -17,7 +17,8 @@ from numcodecs import Blosc, VLenUTF8
 from geoagg.errors import InputError
 
 _LONGEST_CHUNK = 2**18
-_PACKING, _COPYING = Blosc("lz4", 1, Blosc.SHUFFLE), Blosc("lz4", 0, Blosc.NOSHUFFLE)
+_PACKING = Blosc("lz4", 1, Blosc.SHUFFLE)
+_COPYING = Blosc("lz4", 0, Blosc.NOSHUFFLE)
 _TRIED = 2**13  # values
 
 

@@ -106,7 +106,8 @@ def read_store(folder: Path) -> xr.Dataset:
     coords: dict[str, xr.Variable] = {}
     values: np.ndarray | da.Array
     for number, described in enumerate(plan["variables"]):
-        column, shape = _column(folder, plan, number), described["shape"]
+        column = _column(folder, plan, number)
+        shape = described["shape"]
         if described["dims"] == ["member"]:
             values = _lazily(column, plan["tiles"])
         else:

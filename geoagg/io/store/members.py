@@ -43,7 +43,8 @@ def save_members(ds: xr.Dataset, path: PathLike, *, overwrite: bool = False) -> 
     check_ours(target)
     if plan_in(target) and not overwrite:
         raise InputError(f"{target} already exists. {OVERWRITE}")
-    staging, replaced = beside(target, "partial"), beside(target, "replaced")
+    staging = beside(target, "partial")
+    replaced = beside(target, "replaced")
     try:
         check_replaceable(target.parent, [target.name])
         write_store(ds, staging)

@@ -10,7 +10,7 @@ import geoagg
 from geoagg.errors import GeoaggError, InputError
 from geoagg.estimation.results import Results
 from geoagg.io.staging import staged_file
-from geoagg.models.interface import RESULTS, from_state, state_of
+from geoagg.models.interface import RESULTS, restored, stored
 
 FORMAT = "geoagg model"
 # Version 2 adds blends and response curves, and keeps a spatial covariance as its factors.
@@ -21,13 +21,11 @@ def save_model(fit: Results, path: str | PathLike[str], *, overwrite: bool = Fal
     """Write any fitted model, with its provenance, for `load_model`."""
     if not isinstance(fit, Results):
         raise InputError(f"save_model takes what fit() returns, not a {type(fit).__name__}.")
-    kind, state = state_of(fit)
     document = {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
-        "model": kind,
         "provenance": {"geoagg": geoagg.__version__} | fit.provenance,
-        "state": state,
+        **stored(fit),
     }
     lines = (
         f" {json.dumps(key)}: {json.dumps(_strict(value), allow_nan=False)}"
@@ -47,14 +45,15 @@ def load_model(path: str | PathLike[str]) -> Any:
         document = None
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise InputError(f"{path} is not a whole geoagg model. Give a run's model.json.")
-    version, kind = document.get("format_version"), str(document.get("model"))
+    version = document.get("format_version")
+    kind = str(document.get("model"))
     if version not in range(1, FORMAT_VERSION + 1) or kind not in RESULTS:
         raise InputError(
             f"{path} holds a {kind} model in format {version}, which geoagg {geoagg.__version__} "
             "does not know. Upgrade geoagg."
         )
     try:
-        fit = from_state(kind, document["state"])
+        fit = restored(document)
         fit.provenance = dict(document["provenance"])
     except GeoaggError as error:
         raise InputError(f"{path}: {error}") from None

@@ -21,7 +21,8 @@ _STAGE = "Working through the tiles"
 
 def write_tiles(arrays: Sequence[da.Array], writers: Mapping[int, Callable[..., None]]) -> None:
     """Call each tile's writer with that tile's chunk of every array."""
-    name, graph = f"save-{uuid4().hex}", dict[Any, Any]()
+    name = f"save-{uuid4().hex}"
+    graph = dict[Any, Any]()
     for array in arrays:
         graph.update(array.dask)
     for index, (tile, write) in enumerate(writers.items()):

@@ -24,7 +24,8 @@ _BYTE_ORDER_MARKS = (
 )
 _DAMAGE = (OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error, lzma.LZMAError)
 # Real tables shrink some tenfold. A small file that unpacks to gigabytes would fill the memory.
-_MOST_GROWTH, _ALWAYS_UNPACKED = 200, 2**28
+_MOST_GROWTH = 200
+_ALWAYS_UNPACKED = 2**28
 # The code lists and notes that Statistics Canada and FAOSTAT pack beside a table.
 _COMPANION = re.compile(
     r"_(metadata|flags|symboles|(area|item)codes|elements|noflag)\.csv$", re.IGNORECASE
@@ -108,7 +109,8 @@ def decode(data: bytes, name: str, encoding: str | None) -> str:
 
 def _unmarked_utf16(data: bytes) -> str | None:
     head = data[:2000]
-    even, odd = head[::2].count(0), head[1::2].count(0)
+    even = head[::2].count(0)
+    odd = head[1::2].count(0)
     if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 50:
         return "utf-16-le" if odd > even else "utf-16-be"
     return None

@@ -29,7 +29,8 @@ def split_text(text: str, name: str) -> tuple[pd.DataFrame, str]:
     if re.match(r"\s*(<(!doctype|html|\?xml|table)|\[?\s*\{\s*\")", text[:200], re.IGNORECASE):
         raise InputError(f"{name} holds HTML, XML or JSON, not a table. Export it as CSV.")
     if declared := re.match(r"\"?sep=(.)\"?(?=[\r\n])", text, re.IGNORECASE):
-        delimiter, text = declared[1], text[declared.end() :]
+        delimiter = declared[1]
+        text = text[declared.end() :]
     else:
         delimiter = _likeliest_delimiter(text)
     grid = _split_quickly(text, delimiter) if len(text) > _LARGE else None

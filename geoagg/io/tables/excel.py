@@ -16,7 +16,8 @@ from geoagg.io.tables.cells import PADDING, Percent, as_grid, cell_text, similar
 from geoagg.io.tables.layout import YEAR, row_naming
 from geoagg.io.tables.numbers import is_figure
 
-_ZIP, _XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_ZIP = b"PK\x03\x04"
+_XLS = b"\xd0\xcf\x11\xe0"
 
 
 def is_workbook(data: bytes) -> bool:

@@ -27,7 +27,8 @@ def header_levels(header: list[Row], body: list[Row]) -> list[tuple[str, ...]]:
     columns = [[" ".join(cell.split()) for cell in column] for column in zip(*header, strict=True)]
     numeric = _numeric_columns(body)
     for i in range(1, len(columns)):
-        left, own = columns[i - 1], columns[i]
+        left = columns[i - 1]
+        own = columns[i]
         if i not in numeric and any(row[i] for row in body):
             continue
         for level in range(len(header) - 1):
@@ -58,7 +59,8 @@ def misplaced_heading(header: list[Row], body: list[Row]) -> str | None:
 
 def column_names(main: Row, levels: list[tuple[str, ...]], body: list[Row]) -> list[str]:
     """The main row's names, if they tell the columns apart. Otherwise all headings, joined."""
-    names, numeric = [" ".join(cell.split()) for cell in main], _numeric_columns(body)
+    names = [" ".join(cell.split()) for cell in main]
+    numeric = _numeric_columns(body)
     headed = [name for name, headings in zip(names, levels, strict=True) if headings]
     if all(headed) and len(set(headed)) == len(headed):
         return names

@@ -57,7 +57,8 @@ def match_ids(
     units matches neither, and a missing id matches nothing.
     """
     rows, distinct = pd.factorize(_texts(table_ids))
-    ids, codes = distinct.tolist(), _texts(unit_ids).tolist()
+    ids = distinct.tolist()
+    codes = _texts(unit_ids).tolist()
     found = {"": [], **_matches(ids, _by_key(codes, str))}
     for lookup in _fallbacks(ids, codes, names):
         if not (missing := [id for id in ids if id not in found]):
@@ -167,7 +168,8 @@ def _without_additions(
     def lookup(id: str) -> Sequence[int]:
         return by_bare_name(id) if bare(id) == unmarked(id) else by_name(bare(id))
 
-    by_name, by_bare_name = _by_key(labels, unmarked), _by_key(labels, bare)
+    by_name = _by_key(labels, unmarked)
+    by_bare_name = _by_key(labels, bare)
     missing = [id for id in ids if id not in found]
     more = _matches(missing, lookup) | (marked := _matches(missing, by_name))
     if 2 * len(more) < min(len(ids), len(labels)):
@@ -186,7 +188,8 @@ def _by_key(labels: list[str], key: Callable[[str], str]) -> _Lookup:
 
 def _by_number(ids: list[str], codes: list[str]) -> _Lookup:
     """Match codes of which one side has lost its leading zeros."""
-    ids, codes = [bare_code(id) for id in ids], [bare_code(code) for code in codes]
+    ids = [bare_code(id) for id in ids]
+    codes = [bare_code(code) for code in codes]
     same_number = _by_key(codes, id_key)
     spellings = _by_key(padded := sorted({id for id in ids if id[:1] == "0"} - {"0"}), id_key)
     # A side that has 01 kept its zeros at that width, so its 10 is not the other side's 010.

@@ -36,7 +36,8 @@ class LargeTable:
     """A file with its header in the first line and a row in each of the others."""
 
     def __init__(self, path: Path, encoding: str | None, start: bytes) -> None:
-        self._path, self._encoding = path, encoding
+        self._path = path
+        self._encoding = encoding
         lines = start.splitlines(keepends=True)[:-1]
         self._header = b"".join(lines[:1])
         self.head, self._delimiter = self._sheet(lines[1:20])
@@ -45,7 +46,8 @@ class LargeTable:
 
     def distinct(self, columns: Iterable[str]) -> pd.DataFrame:
         """Each combination of these columns' cells, once, by the number of its first row."""
-        names, rows = list(dict.fromkeys(columns)), []
+        names = list(dict.fromkeys(columns))
+        rows = []
         self._keys = pa.array([], pa.binary())
         for first, _, keys in self._blocks(names):
             new = pc.unique(keys)
@@ -87,7 +89,9 @@ class LargeTable:
 
     def _blocks(self, columns: list[str]) -> Iterator[tuple[int, bytes, pa.Array]]:
         """Whole lines, with the number of the first and each one's cells of `columns`, joined."""
-        first, done, rest = 2, 0, b""
+        first = 2
+        done = 0
+        rest = b""
         for block in read_blocks(self._path, _BLOCK):
             lines, _, rest = (rest + block[0 if done else len(self._header) :]).rpartition(b"\n")
             done += len(block)

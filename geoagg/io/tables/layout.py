@@ -131,7 +131,8 @@ def _without_repeats(body: pd.DataFrame, header: pd.DataFrame) -> pd.DataFrame:
 
 def _count_footnotes(body: pd.DataFrame) -> int:
     """How many of the last rows are notes or a grand total."""
-    rows, numbers = _rows(body.tail(_MARGIN)), body.index[-_MARGIN:]
+    rows = _rows(body.tail(_MARGIN))
+    numbers = body.index[-_MARGIN:]
     sample = _rows(body.head(_MARGIN))
     first_is_code = all(_CODE.fullmatch(row[0]) for row in sample[: (len(sample) + 1) // 2])
     # Many rows of totals are a block of the data, such as that for farms of every size.

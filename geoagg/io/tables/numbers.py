@@ -22,7 +22,10 @@ from geoagg.io.tables.cells import (
     holds_text,
 )
 
-BLANK, WITHHELD, TRACE, DASH = "blank", "withheld", "trace", "dash"
+BLANK = "blank"
+WITHHELD = "withheld"
+TRACE = "trace"
+DASH = "dash"
 SYMBOLS = {
     **dict.fromkeys(NOT_AVAILABLE, BLANK),
     **dict.fromkeys(
@@ -41,7 +44,8 @@ _EVIDENCE_ROWS = 10_000
 
 
 def _pattern(decimal: str) -> str:
-    point, group = f"[{decimal}]", f"[{_OTHER_MARK[decimal]}{_SPACES}]"
+    point = f"[{decimal}]"
+    group = f"[{_OTHER_MARK[decimal]}{_SPACES}]"
     indian = "|[1-9][0-9]?(?:,[0-9]{2})+,[0-9]{3}" if decimal == "." else ""
     whole = f"[0-9]+|[1-9][0-9]{{0,2}}(?:{group}[0-9]{{3}})+{indian}"
     return f"(?:[-+]?(?:(?:{whole})(?:{point}[0-9]*)?|{point}[0-9]+)(?:[eE][-+]?[0-9]+)?)"
@@ -141,7 +145,8 @@ def read_numbers(column: pd.Series, sheet: Sheet) -> Numbers:
     readings = _readings(column, sheet.nodata)
     if sheet.decimal:
         return readings[sheet.decimal]
-    point, comma = readings["."], readings[","]
+    point = readings["."]
+    comma = readings[","]
     if point.stray.sum() != comma.stray.sum():
         return min(point, comma, key=lambda reading: reading.stray.sum())
     differ = np.abs(point.values - comma.values) > 0
@@ -190,7 +195,8 @@ def _readings(column: pd.Series, nodata: tuple[str, ...] = ()) -> dict[str, Numb
     bare = text.str.replace(_DECORATION, "", regex=True)
     doubtful = bare.str.fullmatch(_DOUBTFUL).to_numpy(dtype=bool)[positions]
     stored, displayed_percent = _stored_numbers(column)
-    readings, codes = {}, _parse(pd.Series(nodata, dtype=TEXT), ".") if nodata else np.empty(0)
+    readings = {}
+    codes = _parse(pd.Series(nodata, dtype=TEXT), ".") if nodata else np.empty(0)
     for mark in _PATTERNS:
         written = (_parse(bare, mark) / np.where(signed, 100, 1))[positions]
         values = np.where(np.isnan(stored), written, stored)

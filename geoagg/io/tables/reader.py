@@ -92,7 +92,8 @@ def read_sheet(
 def _read_file(
     path: Path, ids: Sequence[str], encoding: str | None, sheet: str | int | None, unfold: Unfold
 ) -> Sheet:
-    data, name = read_bytes(path), str(path)
+    data = read_bytes(path)
+    name = str(path)
     if is_workbook(data):
         grids = read_worksheets(data, name, sheet)
         if parts := [part for part in map(unfold, grids.values()) if part is not None]:

@@ -108,15 +108,15 @@ def _write_coordinates(dataset: Any, template: xr.Dataset) -> None:
     for dimension, size in template.sizes.items():
         dataset.createDimension(dimension, size)
     for name, coordinate in template.coords.items():
-        values, dimensions, attrs = coordinate.values, coordinate.dims, coordinate.attrs
+        values = coordinate.values
+        dimensions = coordinate.dims
+        attrs = coordinate.attrs
         if name == "class":
             # CF has labels as rows of characters, which xarray reads as the coordinate. Under any
             # other name for their width, GDAL would take them for a second raster.
             labels = np.array([label.encode() for label in values])
-            values, dimensions = (
-                labels.view("S1").reshape(len(labels), -1),
-                (name, "class_max_width"),
-            )
+            values = labels.view("S1").reshape(len(labels), -1)
+            dimensions = (name, "class_max_width")
             dataset.createDimension("class_max_width", values.shape[1])
             attrs = attrs | {"_Encoding": "utf-8"}
         variable = dataset.createVariable(name, values.dtype, dimensions)
@@ -194,6 +194,7 @@ def _grid_mapping(attrs: dict[str, Any]) -> xr.Variable:
 
 def _assign(array: Any, corner: Corner, values: NDArray[np.float32]) -> None:
     """A chunk at a time: if one failed, zarr would go on writing the others after the tidying."""
-    (top, left), (_, rows, columns) = corner, values.shape
+    (top, left) = corner
+    (_, rows, columns) = values.shape
     for k, band in enumerate(values):
         array[k if array.ndim == 3 else ..., top : top + rows, left : left + columns] = band

@@ -83,7 +83,8 @@ def as_record_of_change(record: RunRecord, flows: pd.DataFrame) -> RunRecord:
 
 def _flows(mapped: ShareMap, prepared: Prepared) -> pd.DataFrame:
     """A table's own flows, and the reconciled ones, stand beside the map's."""
-    start, ds = prepared.start, prepared.ds
+    start = prepared.start
+    ds = prepared.ds
     assert isinstance(mapped, ChangeMap)
     if start is None or start.published is None or start.flows is None:
         return mapped.flows[mapped.flows > 0].to_frame()

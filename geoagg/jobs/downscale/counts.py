@@ -37,7 +37,8 @@ def write_rates(
 
 def as_record_of_counts(record: RunRecord, inputs: Inputs) -> RunRecord:
     """From rows of counts on a hectare. The page's shares become rates, and its areas exposures."""
-    units, job = record.units, inputs.job
+    units = record.units
+    job = inputs.job
     exposure = units["exposure"] * M2_PER_HECTARE
     rates = units[SHARE_COLUMNS].mul(units["area"] / exposure.where(exposure > 0), axis=0)
     rate = _rate(inputs)

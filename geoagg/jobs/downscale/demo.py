@@ -50,7 +50,8 @@ counts.csv     how many of each county's farms adopt a practice, each with the p
 
 def write_demo_inputs(folder: str | os.PathLike[str]) -> None:
     """Write the files that their README.txt describes, the same each time."""
-    folder, source = Path(folder), bundled_folder() / "demo"
+    folder = Path(folder)
+    source = bundled_folder() / "demo"
     folder.mkdir(parents=True, exist_ok=True)
     random = np.random.default_rng(_SEED)
     counties = gpd.read_file(BytesIO((source / "counties.geojson").read_bytes()))
@@ -61,7 +62,8 @@ def write_demo_inputs(folder: str | os.PathLike[str]) -> None:
     lon, lat = _lon_lat()
     terrain, soil = _land(random, lon, lat)
     climate = _climate(random)
-    row, column = ((lat - _CLIMATE_TRANSFORM.f) * -24, (lon - _CLIMATE_TRANSFORM.c) * 24)
+    row = (lat - _CLIMATE_TRANSFORM.f) * -24
+    column = (lon - _CLIMATE_TRANSFORM.c) * 24
     local_climate = {
         name: ndimage.map_coordinates(layer, [row - 0.5, column - 0.5], order=1)
         for name, layer in climate.items()
@@ -132,12 +134,14 @@ def _catchments(random: np.random.Generator) -> Field:
     shape = _SHAPE[0] // 2, _SHAPE[1] // 2
     cost = np.exp(1.3 * _noise(random, 25, 0.6, shape)).ravel()
     node = np.arange(cost.size).reshape(shape)
-    start, end = np.r_[node[1:].flat, node[:, 1:].flat], np.r_[node[:-1].flat, node[:, :-1].flat]
+    start = np.r_[node[1:].flat, node[:, 1:].flat]
+    end = np.r_[node[:-1].flat, node[:, :-1].flat]
     graph = sparse.csr_matrix((cost[start] + cost[end], (start, end)), (cost.size, cost.size))
     distance, downstream = sparse.csgraph.dijkstra(
         graph, directed=False, indices=node[-1, -20], return_predecessors=True
     )
-    drained, sources_first = [4.0] * cost.size, np.argsort(-distance)[:-1]
+    drained = [4.0] * cost.size
+    sources_first = np.argsort(-distance)[:-1]
     for here, below in zip(sources_first.tolist(), downstream[sources_first].tolist(), strict=True):
         drained[below] += drained[here]
     return np.reshape(drained, shape).repeat(2, axis=0).repeat(2, axis=1)
@@ -145,7 +149,8 @@ def _catchments(random: np.random.Generator) -> Field:
 
 def _climate(random: np.random.Generator) -> dict[str, Field]:
     row, column = np.indices(_CLIMATE_SHAPE) + 0.5
-    lon, lat = _CLIMATE_TRANSFORM.c + column / 24, _CLIMATE_TRANSFORM.f - row / 24
+    lon = _CLIMATE_TRANSFORM.c + column / 24
+    lat = _CLIMATE_TRANSFORM.f - row / 24
     wet, warm = (_noise(random, 70, 2.2, _CLIMATE_SHAPE) for _ in range(2))
     precip = 1000 - 48 * (lat - 40) + 26 * (lon + 93) + 30 * wet
     tmax = 30 - 0.62 * (lat - 40) - 0.15 * (lon + 93) + 0.4 * warm
@@ -156,7 +161,9 @@ def _crop_shares(
     random: np.random.Generator, layers: dict[str, Field], soil: Field
 ) -> dict[str, Field]:
     """A multinomial logit, curved in slope and heat, with one field that no layer reveals."""
-    slope, heat, rain = layers["slope"], layers["tmax"] - 29, (layers["precip"] - 950) / 100
+    slope = layers["slope"]
+    heat = layers["tmax"] - 29
+    rain = (layers["precip"] - 950) / 100
     fertility = np.array([np.nan, 0.5, 0.4, 0.1, -0.3, -0.7])[soil]
     common = fertility - 1.3 * np.log1p(slope) + 0.25 * _noise(random, 250, 3)
     corn = common + 1.2 - 0.12 * heat - 0.06 * heat**2 - 0.1 * rain

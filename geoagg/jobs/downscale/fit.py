@@ -18,7 +18,6 @@ from geoagg.maps.change import cached_split
 from geoagg.members import is_categorical, offset_name
 from geoagg.models.blend.model import Blend
 from geoagg.models.fractional.model import FractionalLogit
-from geoagg.models.interface import predictor_of
 from geoagg.models.joined.parts import Part
 from geoagg.models.joined.poisson import PoissonRegression
 from geoagg.models.joined.results import CountResults, JoinedResults
@@ -64,14 +63,15 @@ def fit_model(problem: Problem, model: str, formula: str | None, seed: int = 0) 
         return _fit_from_start(problem, problem.start, model, formula, seed)
     if not problem.parts:
         return _fit_logit(problem, model, formula, seed, FractionalLogit)
-    is_count, fits = problem.parts[0].is_unbounded, {}
+    is_count = problem.parts[0].is_unbounded
+    fits = {}
     linear = PoissonRegression if is_count else FractionalLogit
     # Every part's fit is kept, so they share the memory.
     with dask.config.set({"geoagg.memory": memory_budget() // len(problem.parts)}):
         for planned in problem.parts:
             part, own = _of_part(problem, planned, _HEADROOM[model in _SPATIAL])
             fits[part] = _fit_logit(own, model, formula, seed, linear)
-            check_size(len(problem.shares.columns), len(predictor_of(fits[part]).design.terms))
+            check_size(len(problem.shares.columns), len(fits[part].predictor.design.terms))
     return (CountResults if is_count else JoinedResults)(fits, list(problem.shares))
 
 
@@ -100,7 +100,8 @@ def _fit_logit(
     seed: int,
     kind_of_linear: type[FractionalLogit],
 ) -> ShareResults:
-    ds, shares = problem.ds, problem.shares
+    ds = problem.ds
+    shares = problem.shares
     has_years = ds.indexes["unit_id"].nlevels > 1
     if formula is not None and has_years and "year" not in parse_formula(formula).variables:
         formula = f"{formula} + C(year)"
@@ -125,7 +126,8 @@ def _fit_logit(
 
 def _of_part(problem: Problem, part: Part, headroom: float) -> tuple[Part, Problem]:
     """The part with a ceiling, and its classes as shares of their room."""
-    ds, ids = problem.ds, problem.ds.indexes["unit_id"]
+    ds = problem.ds
+    ids = problem.ds.indexes["unit_id"]
     land, scaled = part.sizes(ds)
     fitted, scaled = part.with_some_room(land, scaled)
     figures = partial(part.figures, problem.shares, problem.pools, ids, land)

@@ -21,7 +21,6 @@ from geoagg.jobs.room import hectares_of_cells
 from geoagg.maps.labels import learn_from_labels
 from geoagg.maps.share_map import ShareMap
 from geoagg.members import M2_PER_HECTARE
-from geoagg.models.interface import predictor_of
 from geoagg.models.joined.parts import Part
 from geoagg.models.shares.results import ShareResults
 from geoagg.settings.sources import Input
@@ -53,8 +52,10 @@ class LabelledCells:
                 "--labels and --reference-points are one file, so the map would be scored on what "
                 "it was shown. Split the points in two."
             )
-        points, grid = read_labels(job.labels, job.label, list(statistics.classes)), Grid.of(ds)
-        cells, (on_grid, rows, columns) = np.full(len(points), -1), _cells_of(points, grid)
+        points = read_labels(job.labels, job.label, list(statistics.classes))
+        grid = Grid.of(ds)
+        cells = np.full(len(points), -1)
+        (on_grid, rows, columns) = _cells_of(points, grid)
         cells[on_grid] = rows * grid.shape[1] + columns
         area = cell_area_at(points, grid) if ds["area"].attrs.get("masked") else None
         kept = np.ones(len(cells), bool)
@@ -70,7 +71,7 @@ class LabelledCells:
 
     def improve(self, mapped: ShareMap, ds: xr.Dataset) -> ShareResults:
         """The map's fit with what the points add, which this says."""
-        known = np.isin(self.classes, predictor_of(mapped.fit).classes)
+        known = np.isin(self.classes, mapped.fit.predictor.classes)
         if not known.all():
             warn(
                 f"Left out {counted((~known).sum(), 'point')} of another class, since the table's "
@@ -91,7 +92,8 @@ class LabelledCells:
 
 def cell_area_at(points: gpd.GeoDataFrame, grid: Grid) -> NDArray:
     """The m² of the whole cell under each point, or NaN off the grid."""
-    area, (on_grid, rows, columns) = np.full(len(points), np.nan), _cells_of(points, grid)
+    area = np.full(len(points), np.nan)
+    (on_grid, rows, columns) = _cells_of(points, grid)
     area[on_grid] = hectares_of_cells(grid, rows * grid.shape[1] + columns) * M2_PER_HECTARE
     return area
 
@@ -104,7 +106,8 @@ def _cells_of(points: gpd.GeoDataFrame, grid: Grid) -> tuple[NDArray, ...]:
 
 def _are_clustered(where: NDArray) -> bool:
     """Whether far more points share a cell, or touch, than their density further out explains."""
-    tree, reach = KDTree(where), np.array([0, 1, 6])
+    tree = KDTree(where)
+    reach = np.array([0, 1, 6])
     *near, wide = tree.count_neighbors(tree, reach + 0.5, p=np.inf) - len(where)
     expected = wide * ((2 * reach[:2] + 1) / (2 * reach[2] + 1)) ** 2
     return bool((near > 2 * expected + 0.2 * len(where)).any())

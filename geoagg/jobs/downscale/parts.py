@@ -21,7 +21,8 @@ _MUCH_MISSING = 0.02
 
 def plan_parts(job: DownscaleJob, statistics: Statistics, ds: xr.Dataset) -> tuple[Part, ...]:
     """The parts, or none if all classes share the land once."""
-    classes, has_raster = statistics.classes, HARVESTS in ds.coords
+    classes = statistics.classes
+    has_raster = HARVESTS in ds.coords
     if statistics.values == "count":
         return _counts(classes, ds)
     if job.season and seasons_of(statistics):

@@ -43,7 +43,8 @@ from geoagg.statistics.shares import Shares
 Maps = dict[int | None, ShareMap]  # by year
 
 # Thousands of hectares that are read as hectares cover at most this much.
-_ALMOST_NOTHING, _ALMOST_ALL = 0.001, 0.95
+_ALMOST_NOTHING = 0.001
+_ALMOST_ALL = 0.95
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,7 +110,8 @@ class Inputs:
 
     def question(self, shares: Shares) -> None:
         """Warn of areas that cover almost none of the land, or almost all of it."""
-        values, table = self.statistics.values, shares.table
+        values = self.statistics.values
+        table = shares.table
         if not MEASURES[values].is_area or MEASURES[values].is_count:
             return
         most = max([table.sum(axis=1).max(), *(pool.share for pool in shares.pools)])
@@ -160,8 +162,10 @@ class Prepared:
         ds = cache_members(inputs.ds, memory=job.memory)
         areas = area_report(ds).loc[lambda report: report.index.isin(inputs.statistics.units)]
         warn_of_losses(areas[areas["area"] > 0])  # the others are named with their figures, next
-        ds, options = without_lost_members(ds, areas), job.part(ShareSettings)
-        rooms, land = rooms_of(inputs.parts, ds), areas["mapped_area"]
+        ds = without_lost_members(ds, areas)
+        options = job.part(ShareSettings)
+        rooms = rooms_of(inputs.parts, ds)
+        land = areas["mapped_area"]
         shares = shares_by_part(
             inputs.statistics, rooms, land, unit_area=areas["unit_area"], **options
         )
@@ -191,9 +195,11 @@ class Prepared:
     def of_year(self, year: int | None, members: xr.Dataset | None = None) -> Problem:
         """One map's problem, on the job's members or on another overlay of the same layers."""
         ds, offset = with_offsets(self.ds if members is None else members, self.classes)
-        table, pools = self.shares.table, self.shares.pools
+        table = self.shares.table
+        pools = self.shares.pools
         if year is not None and self.years != (None,):
-            ds, table = stack_years(ds, [year]), table.xs(year, level="year", drop_level=False)
+            ds = stack_years(ds, [year])
+            table = table.xs(year, level="year", drop_level=False)
             pools = tuple(pool for pool in pools if pool.units[0] in table.index)
             spoken_for = (self.shares.sources.loc[table.index] != UNREPORTED).any(axis=1)
             if self.inputs.job.unreported != "predict":
@@ -209,7 +215,8 @@ class Prepared:
 
 
 def read_table(job: DownscaleJob, polygons: gpd.GeoDataFrame) -> Statistics:
-    table, options = local_source(job.table), job.part(ReadingSettings)
+    table = local_source(job.table)
+    options = job.part(ReadingSettings)
     dialect = dict(job.table.options)
     if (by_unit := figures_in_cells(job, job.table_id or job.id, job.table)) is not None:
         table = by_unit

@@ -68,13 +68,16 @@ class OverCrops(Prepared):
     @classmethod
     def over(cls, inputs: Inputs, crops: Prepared, maps: Maps) -> Self:
         advance("Laying production over the crops")
-        exposures, each, memory = {}, [], memory_budget() // len(maps)
+        exposures = {}
+        each = []
+        memory = memory_budget() // len(maps)
         for year, mapped in maps.items():
             lazy = _as_exposures(mapped.shares, inputs.statistics.classes)
             ds = crops.ds.drop_vars(covariates(crops.ds))
             ds = cache_members(ds.assign_coords(lazy), memory=memory)
             exposures[year] = {name: ds[name].variable for name in lazy}
-            statistics, rooms = in_year(inputs.statistics, year), rooms_of(inputs.parts, ds)
+            statistics = in_year(inputs.statistics, year)
+            rooms = rooms_of(inputs.parts, ds)
             rooms = {part: replace(room, name="area of it") for part, room in rooms.items()}
             land = crops.areas["mapped_area"]
             each.append(shares_by_part(statistics, rooms, land, cap=inputs.job.cap))
@@ -97,7 +100,8 @@ class OverCrops(Prepared):
         """On a scenario's members the crops move too. On the zones' they stay as mapped."""
         exposures = self.exposures[year]
         if members is not None:
-            ds, mapped = self.crops.of_year(year, members).ds, self.maps[year]
+            ds = self.crops.of_year(year, members).ds
+            mapped = self.maps[year]
             shares = shares_on(mapped, ds) if "zone_number" in ds else mapped.predict(ds)
             exposures = _as_exposures(shares, self.inputs.statistics.classes)
         return self._exposed(super().of_year(year, members), exposures)

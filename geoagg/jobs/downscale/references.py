@@ -72,7 +72,8 @@ def _raster(inputs: Inputs, reference: Sequence[Input]) -> Scorer:
 
 def _polygons(inputs: Inputs, units: Input, id: str, table: Input) -> Scorer:
     """The map's mean in each polygon, as zonal statistics of its GeoTIFF would give it."""
-    job, classes = inputs.job, inputs.statistics.classes
+    job = inputs.job
+    classes = inputs.statistics.classes
     polygons = as_units(units, id)
     own = {"id": id, "dialect": table.options, "table_id": None, "parent": None, "pooled": "skip"}
     options: dict[str, Any] = job.part(ReadingSettings) | own | {"classes": classes}

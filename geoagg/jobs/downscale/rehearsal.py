@@ -23,7 +23,8 @@ from geoagg.members import unit_coordinates
 from geoagg.models.shares.results import ShareResults
 from geoagg.progress import advance
 
-_UNITS_A_SIDE, _CELLS_A_SIDE = 6, 48
+_UNITS_A_SIDE = 6
+_CELLS_A_SIDE = 48
 _MOST_SECONDS = 120
 
 

@@ -171,7 +171,8 @@ def _downscale(job: DownscaleJob, runner: Runner, home: Path) -> Run:
 def _series(job: DownscaleJob, inputs: Inputs, runner: Runner) -> Run:
     """Each year has its own model, and may have its own layers for zones and scenarios."""
     check_series(job, inputs)
-    stages, each = list(series(job, inputs)), []
+    stages = list(series(job, inputs))
+    each = []
     for stage, year in zip(stages, inputs.statistics.years, strict=True):
         each.append(_tables(stage, _extra_tables(stage.prepared.inputs), runner))
         runner.write_fit(stage.fit, f"_{year}")
@@ -193,7 +194,10 @@ def _write(
     inputs: Inputs, stages: Sequence[Stage], tables: dict[str, pd.DataFrame], runner: Runner
 ) -> Run:
     """Write the maps, their tables and the report. The run's fit is the last one."""
-    job, folder, fit, prepared = inputs.job, runner.folder, stages[-1].fit, stages[-1].prepared
+    job = inputs.job
+    folder = runner.folder
+    fit = stages[-1].fit
+    prepared = stages[-1].prepared
     maps = {year: mapped for stage in stages for year, mapped in stage.maps.items()}
     runner.write_fit(fit)
     written = (write_map(s.maps[year], s.prepared, year, runner) for s in stages for year in s.maps)
@@ -205,7 +209,8 @@ def _write(
     for name, table in tables.items():
         write_csv(table, folder / f"{name}.csv")
 
-    facts, converged = summary.describe_inputs(inputs), all(s.fit.converged for s in stages)
+    facts = summary.describe_inputs(inputs)
+    converged = all(s.fit.converged for s in stages)
     facts |= {"model": job.model, "calibration": job.calibrate, "converged": converged}
     facts |= describe_change(stages) if job.start else {}
     facts |= summary.describe_map(units, inputs)

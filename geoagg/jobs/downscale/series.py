@@ -21,7 +21,8 @@ from geoagg.statistics.parts import only_year
 
 def series(job: DownscaleJob, inputs: Inputs) -> Iterator[Stage]:
     """`job` is as it was given, with {year} in its paths. Every year's members are kept."""
-    years, last = inputs.statistics.years, None
+    years = inputs.statistics.years
+    last = None
     memory = memory_budget() // len(years)
     for year in years:
         own = replace(inputs, statistics=only_year(inputs.statistics, year))
@@ -51,7 +52,8 @@ def _with_layers_of(job: DownscaleJob, year: int, first: Inputs) -> Inputs:
 
 def _after(last: Stage, ds: xr.Dataset) -> xr.Dataset:
     """The members with last year's map. Where there is none, the one before it still holds."""
-    before, shares = last.prepared.ds, last.maps[None].shares
+    before = last.prepared.ds
+    shares = last.maps[None].shares
     classes = list(shares["class"].values)
     bands = [shares.variable[:, k] for k in range(len(classes))]
     if set(classes) <= set(origins_of(before)):

@@ -46,12 +46,15 @@ class Start:
     ) -> tuple[Self, Shares]:
         """The shares change if the table lists only the land that changed."""
         tell_of_gaps(areas := start_areas(ds))
-        rows, names, published = flows_of(statistics), [OTHER, *statistics.classes], None
+        rows = flows_of(statistics)
+        names = [OTHER, *statistics.classes]
+        published = None
         if rows is not None:
             published, shares = _with_what_stayed(
                 _laid_out(rows, areas, names), areas, names, shares
             )
-        origins, start = origins_of(ds), cls(tuple(job.rule_out))
+        origins = origins_of(ds)
+        start = cls(tuple(job.rule_out))
         observations = Observations.of(shares.table, areas.index, shares.pools)
         closed = np.zeros((len(origins) + 1, len(observations.classes)), bool)
         for rule in job.rule_out:
@@ -76,7 +79,8 @@ def check_start(job: DownscaleJob, statistics: Statistics, ds: xr.Dataset) -> No
         if rows is not None:
             _tell_of_totals(rows, statistics.classes)
         return
-    origins, classes = origins_of(ds), [OTHER, *statistics.classes]
+    origins = origins_of(ds)
+    classes = [OTHER, *statistics.classes]
     for rule in (*job.rule_out, *job.rule_out_in):
         source, _ = parse_rule(rule, origins, classes)
         if len(statistics.years) > 1 and source not in (ANY, *classes):
@@ -128,7 +132,8 @@ def _origins_in(rows: pd.DataFrame, origins: list[str], classes: list[str]) -> N
 
 def _laid_out(rows: pd.DataFrame, areas: pd.DataFrame, classes: list[str]) -> NDArray:
     rows = rows[rows["unit"].isin(areas.index)]
-    unit, origin = areas.index.get_indexer(rows["unit"]), _origins_in(rows, list(areas), classes)
+    unit = areas.index.get_indexer(rows["unit"])
+    origin = _origins_in(rows, list(areas), classes)
     published = np.zeros((*areas.shape, len(classes)))
     target = pd.Index(classes).get_indexer(rows["class"])
     np.add.at(published, (unit, origin, target), rows["area"].to_numpy())
@@ -140,7 +145,8 @@ def _with_what_stayed(
 ) -> tuple[NDArray, Shares]:
     """Many tables leave out the land that stayed `other`, and some all that did not change."""
     home = np.array([classes.index(name) if name in classes else 0 for name in areas.columns[:-1]])
-    origin, start = np.arange(len(home)), areas.to_numpy()
+    origin = np.arange(len(home))
+    start = areas.to_numpy()
     is_listed = (published[:, origin, home] != 0).any(0)
     has_same_classes = set(classes[1:]) <= set(areas.columns)
     only_changes = (home > 0).any() and not is_listed[home > 0].any()
@@ -181,7 +187,8 @@ def _tell_of_disagreement(published: NDArray, flows: NDArray, areas: pd.DataFram
     if not is_whole.any():
         note("Every unit has a flow missing, so the table cannot be checked against --start.")
         return 0.0
-    gaps, land = (areas - published.sum(2))[is_whole], areas[is_whole].sum(axis=1)
+    gaps = (areas - published.sum(2))[is_whole]
+    land = areas[is_whole].sum(axis=1)
     by_unit = np.maximum(gaps.clip(lower=0).sum(axis=1), -gaps.clip(upper=0).sum(axis=1))
     if (part := by_unit.sum() / land.sum()) > 1e-6:
         worst = (by_unit / land).nlargest(3)

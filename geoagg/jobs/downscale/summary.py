@@ -14,7 +14,8 @@ _BYTES_A_VALUE = 4 * 4 / 3  # float32, and a third more for overviews
 
 
 def describe_inputs(inputs: Inputs) -> dict[str, Any]:
-    statistics, on_grid = inputs.statistics, inputs.ds["unit_on_grid"].to_series()
+    statistics = inputs.statistics
+    on_grid = inputs.ds["unit_on_grid"].to_series()
     return {
         "classes": list(statistics.classes),
         "years": list(statistics.years),
@@ -40,7 +41,8 @@ def describe_map(units: pd.DataFrame, inputs: Inputs) -> dict[str, Any]:
 
 def describe_size(inputs: Inputs, budget: int) -> dict[str, Any]:
     """What a run would take, from the geometry alone."""
-    ds, output = inputs.ds, output_bytes(inputs)
+    ds = inputs.ds
+    output = output_bytes(inputs)
     return {
         "members_mib": math.ceil(ds.nbytes / 2**20),
         "members_kept_in": "memory" if ds.nbytes <= budget else "a temporary store on disk",
@@ -50,7 +52,8 @@ def describe_size(inputs: Inputs, budget: int) -> dict[str, Any]:
 
 def output_bytes(inputs: Inputs) -> float:
     """The size of the rasters before they are compressed."""
-    ds, statistics = inputs.ds, inputs.statistics
+    ds = inputs.ds
+    statistics = inputs.statistics
     cells = min(math.prod(Grid.of(ds).shape), ds.sizes["member"])
     bands = (
         len(statistics.classes) * (1 + 3 * inputs.job.uncertainty + 2 * bool(inputs.job.start)) + 1

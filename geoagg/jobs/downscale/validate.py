@@ -27,7 +27,8 @@ class Validation:
         if len(inputs.statistics.years) > 1:
             raise InputError("Validation scores one year at a time. Choose one with --year.")
         self._score = open_reference(inputs)
-        ds, asked = inputs.ds, inputs.job.proportional_to
+        ds = inputs.ds
+        asked = inputs.job.proportional_to
         self._quantities = [name for name in layer_names(ds) if not is_categorical(ds[name])]
         if asked and asked not in self._quantities:
             raise InputError(
@@ -40,16 +41,20 @@ class Validation:
 
     def scores(self, prepared: Prepared, finished: ShareMap | None = None) -> pd.DataFrame:
         """By model and class. `finished` is the job's own map, which need not be made again."""
-        job, problem, score = prepared.inputs.job, prepared.whole, self._score
+        job = prepared.inputs.job
+        problem = prepared.whole
+        score = self._score
         weights = self._weight_layers(problem.ds, job.proportional_to)
         if score is None:
             merged = MergedUnits.of(problem.ds, problem.shares, prepared.areas["mapped_area"])
-            problem, finished = replace(problem, ds=merged.ds, shares=merged.shares, pools=()), None
+            problem = replace(problem, ds=merged.ds, shares=merged.shares, pools=())
+            finished = None
             score = merged.score
             if problem.start and problem.start.flows is not None:
                 note("Validation by merging units uses the table's totals, and not its flows.")
                 problem = replace(problem, start=Start(problem.start.rules))
-        sums, labels = {}, prepared.inputs.labels
+        sums = {}
+        labels = prepared.inputs.labels
         for done, model in enumerate(MODELS):
             advance("Validating", done, len(MODELS))
             if finished and model == job.chosen_model:

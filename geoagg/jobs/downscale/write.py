@@ -51,11 +51,18 @@ def write_map(
         return runner.folder / (f"{name}{suffix}" if year is None else f"{name}_{year}{suffix}")
 
     if isinstance(mapped, CountMap):
-        stem, values, quantity, error = "counts", mapped.counts, COUNT, COUNT_ERROR
+        stem = "counts"
+        values = mapped.counts
+        quantity = COUNT
+        error = COUNT_ERROR
         rasters, shown = write_rates(mapped, prepared.inputs, path)
     else:
-        stem, values, quantity, error = "shares", mapped.shares, SHARE, STD_ERROR
-        rasters, shown = {}, []
+        stem = "shares"
+        values = mapped.shares
+        quantity = SHARE
+        error = STD_ERROR
+        rasters = {}
+        shown = []
     changes, of_change = (
         write_change(mapped, path, year) if isinstance(mapped, ChangeMap) else ({}, [])
     )
@@ -63,7 +70,8 @@ def write_map(
     sums = write_geotiff_and_sum(values, path(stem), area_path=path("area"))
     write_qgis_style(path(stem), is_fraction=quantity.is_fraction)
     shown.append(CellMap("Count" if shown else "Estimated", path(stem), quantity))
-    rasters, shown = rasters | changes, shown + of_change
+    rasters = rasters | changes
+    shown = shown + of_change
     for export, (name, raster) in product(job.export, {stem: values, **rasters}.items()):
         if export == "csv":
             cells = cells_of(job, job.id)
@@ -117,10 +125,8 @@ def _unit_rows(
     mapped: ShareMap, prepared: Prepared, year: int | None, amounts: np.ndarray
 ) -> pd.DataFrame:
     """`mapped_share` is measured from what was written, not taken from the calibration."""
-    rows, ids = (
-        unit_shares(mapped).reset_index(drop=True),
-        prepared.of_year(year).ds.indexes["unit_id"],
-    )
+    rows = unit_shares(mapped).reset_index(drop=True)
+    ids = prepared.of_year(year).ds.indexes["unit_id"]
     classes = mapped.fit.classes
     amounts = np.pad(amounts, ((0, len(ids) - len(amounts)), (0, 0)))
     sources = prepared.shares.sources.reindex(ids)[classes].to_numpy().ravel()

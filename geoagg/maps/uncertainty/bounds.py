@@ -51,7 +51,8 @@ class Bounds:
         has_figure = np.isin(range(mapped.size), cell[is_given])
         total = np.where(has_figure, np.bincount(figure, mapped.ravel())[figure], np.nan)
 
-        figure, total = figure.reshape(mapped.shape), total.reshape(mapped.shape)
+        figure = figure.reshape(mapped.shape)
+        total = total.reshape(mapped.shape)
         is_own = (figure < mapped.size) & ~np.isnan(total)
         left = (mapped * ~is_own).sum(1, keepdims=True)
         most = np.where(is_own, mapped, np.fmin(np.minimum(left, open_land), total))
@@ -59,7 +60,8 @@ class Bounds:
 
     def rest_of_unit(self, pieces: ZonePieces, k: int) -> NDArray:
         """The land that is open to class k in each piece's unit, but not in the piece."""
-        whole, inside = self.open_land[pieces.unit, k], pieces.open_land[:, k]
+        whole = self.open_land[pieces.unit, k]
+        inside = pieces.open_land[:, k]
         return np.where(inside >= _WHOLE * whole, 0, whole - inside)
 
     def of_zones(self, pieces: ZonePieces, k: int) -> tuple[NDArray, NDArray]:
@@ -73,7 +75,8 @@ class Bounds:
             "capacity": capacity,
         }
         groups = pd.DataFrame(columns).groupby([pieces.zone, figure])
-        sums, common = groups[["inside", "not_outside"]].sum(), groups[["total", "capacity"]].max()
+        sums = groups[["inside", "not_outside"]].sum()
+        common = groups[["total", "capacity"]].max()
         least = np.fmax(common["total"] - common["capacity"] + sums["not_outside"], 0)
         zone = sums.index.get_level_values(0)
         floor = np.bincount(zone, least)
@@ -82,7 +85,8 @@ class Bounds:
         mapped, land = (pieces.by_zone(v[:, k]) for v in (pieces.mapped, pieces.open_land))
         # Under other layers than its own, a map no longer keeps to the figures.
         is_free = (mapped < 0.999 * floor) | (0.999 * mapped > ceiling)
-        floor, ceiling = np.where(is_free, 0, floor), np.where(is_free, land, ceiling)
+        floor = np.where(is_free, 0, floor)
+        ceiling = np.where(is_free, land, ceiling)
         is_exact = ceiling - floor <= _TOLERANCE * mapped
         return (
             np.where(is_exact, mapped, np.minimum(floor, mapped)),
@@ -101,9 +105,11 @@ def quantile(
 
     While the error is small beside the bounds, this is ``mean + z * error``.
     """
-    below, above = np.maximum(mean - floor, 0), np.maximum(ceiling - mean, 0)
+    below = np.maximum(mean - floor, 0)
+    above = np.maximum(ceiling - mean, 0)
     with np.errstate(all="ignore"):
-        deviation, room = error / below + error / above, below + above
+        deviation = error / below + error / above
+        room = below + above
         # The median lies nearer to the near bound than the mean does.
         lean = (above - below) / room * np.minimum(deviation, _MOST_LEANING) / 2
         moved = floor + room * special.expit(np.log(below / above) + deviation * (z - lean))

@@ -23,11 +23,11 @@ from geoagg.maps.smoothing import SWEEPS
 from geoagg.maps.uncertainty.bounds import ZonePieces, interval
 from geoagg.maps.uncertainty.evidence import Evidence, has_covariance
 from geoagg.maps.uncertainty.residual_field import Surfaces, Surprise
-from geoagg.models.interface import predictor_of
 from geoagg.models.shares.results import ShareResults
 from geoagg.progress import advance
 
-_FEWEST_DRAWS, _MOST_DRAWS = 20, 100
+_FEWEST_DRAWS = 20
+_MOST_DRAWS = 100
 _LATTICE_PER_UNIT = 4
 _LATTICE_VALUES = 2**25
 _BATCH_VALUES = 2**22
@@ -61,8 +61,10 @@ class Draws:
         evidence: Evidence,
     ) -> tuple[Self, list[UnitErrors]]:
         advance("Simulating errors")
-        random, listed = np.random.default_rng(0), predictor.first.model.listed
-        n_units, weights = len(evidence.land), np.array(predictor.weights)
+        random = np.random.default_rng(0)
+        listed = predictor.first.model.listed
+        n_units = len(evidence.land)
+        weights = np.array(predictor.weights)
         affordable = _LATTICE_VALUES // (_LATTICE_PER_UNIT * n_units * len(listed))
         n_draws = int(np.clip(affordable, _FEWEST_DRAWS, _MOST_DRAWS))
         counts = np.diff(np.round(n_draws * np.r_[0, weights.cumsum()])).astype(int)
@@ -79,7 +81,9 @@ class Draws:
         slopes = evidence.slopes[:, listed, None]
         shifts /= slopes.clip(1e-300)
         simulator = _Simulator(ds, predictor, evidence, n_draws)
-        fields, optimism, changes = [], [], np.empty(shifts.shape)
+        fields = []
+        optimism = []
+        changes = np.empty(shifts.shape)
         for i, k in enumerate(listed):
             local = Surprise.of(evidence.classes[i], from_neighbours=True)
             field, changes[:, i] = simulator.simulate(i, k, local, shifts[:, i], random)
@@ -95,7 +99,8 @@ class Draws:
 
     def batches(self, columns: Columns) -> Iterator[tuple[NDArray, NDArray, NDArray]]:
         """Mapped rows, their (component, class, row) shares, and (listed, draw, row) changes."""
-        listed, parts = self.predictor.first.model.listed, self.predictor.parts
+        listed = self.predictor.first.model.listed
+        parts = self.predictor.parts
         for rows, batch in self._batches_of(columns):
             each = np.array([part.shares(batch) for part in parts])
             shares = self.predictor.mean(each)[listed]
@@ -114,10 +119,8 @@ class Draws:
 
     def _shifts(self, batch: Columns) -> NDArray:
         """(class, draw, row) changes in the log odds."""
-        n_rows, pairs = (
-            len(batch["unit"]),
-            zip(self.coefficients, self.predictor.parts, strict=True),
-        )
+        n_rows = len(batch["unit"])
+        pairs = zip(self.coefficients, self.predictor.parts, strict=True)
         terms = [draws @ part.model.design.matrix(batch, n_rows) for draws, part in pairs]
         index = np.concatenate(terms, axis=1).reshape(-1, n_rows)
         index += self.offsets[batch["unit"]].T
@@ -132,8 +135,10 @@ class _Simulator:
     def __init__(
         self, ds: xr.Dataset, predictor: MeanPredictor, evidence: Evidence, n_draws: int
     ) -> None:
-        self._evidence, first = evidence, predictor.first
-        self._is_smooth, self.surfaces = first.adjustment.field is not None, None
+        self._evidence = evidence
+        first = predictor.first
+        self._is_smooth = first.adjustment.field is not None
+        self.surfaces = None
         if "cell" in ds:
             most_cells = _LATTICE_VALUES // (n_draws * len(evidence.classes))
             lattice = Lattice.over(Extent.of(ds), _LATTICE_PER_UNIT, most_cells)
@@ -149,7 +154,8 @@ class _Simulator:
 
         `shifts` are the (unit, draw) changes in its log odds that the coefficients make.
         """
-        evidence, slopes = self._evidence.classes[i], self._evidence.slopes[:, k]
+        evidence = self._evidence.classes[i]
+        slopes = self._evidence.slopes[:, k]
         whole_slopes = evidence.land * evidence.share * (1 - evidence.share)
         if self.surfaces:
             field = self.surfaces.simulate(evidence.residuals, shifts.shape[1], random)
@@ -157,7 +163,8 @@ class _Simulator:
             response = (slopes / whole_slopes.clip(1e-300)).clip(_LEAST_RESPONSE, 1)
             field = self._inside_units(field, local.factors(means) / response, shifts, slopes)
         else:
-            field, means = np.empty(0), random.standard_normal(shifts.shape)
+            field = np.empty(0)
+            means = random.standard_normal(shifts.shape)
         level = local if self._evidence.follows_neighbours else Surprise.of(evidence, False)
         unseen = whole_slopes * level.factors(means)
         return field, unseen[:, None] * level.in_(means) + slopes[:, None] * level.in_(shifts)
@@ -170,7 +177,8 @@ class _Simulator:
         if not (self._is_smooth and (is_used := slopes > 0).any()):
             # One size for all, or the field's level would turn into slopes where sizes meet.
             return field * np.float32(slopes @ factors / slopes.sum().clip(1e-300))
-        lattice, mean = self.surfaces.lattice, self.surfaces.mean
+        lattice = self.surfaces.lattice
+        mean = self.surfaces.mean
         area = self._area.T @ sparse.diags_array(1.0 * is_used)
 
         def spread(values: NDArray, width: float) -> NDArray:
@@ -213,7 +221,9 @@ def sum_by_zone(chunks: Chunks[Columns], draws: Draws) -> tuple[pd.Index, ZonePi
 def _sum_by_zone(columns: Columns, draws: Draws) -> tuple[pd.DataFrame, pd.DataFrame]:
     zone, labels = pd.factorize(columns.get("", np.zeros(len(columns["unit"]))))
     columns = {name: values[zone >= 0] for name, values in columns.items()}
-    zone, n_units, predictor = zone[zone >= 0], len(draws.offsets), draws.predictor
+    zone = zone[zone >= 0]
+    n_units = len(draws.offsets)
+    predictor = draws.predictor
     piece, keys = pd.factorize(zone * n_units + columns["unit"])
     areas = np.zeros((len(keys), len(predictor.first.model.classes) * (1 + len(predictor.parts))))
     changes = np.zeros((len(labels), draws.offsets.shape[1]))
@@ -243,7 +253,8 @@ def _add_by_group(sums: NDArray, group: NDArray, area: NDArray, values: NDArray)
 def _keeping_figures(changes: NDArray, evidence: Evidence, listed: list[int]) -> NDArray:
     """One offset for each figure undoes its change. For a unit's own, that leaves none."""
     bounds = evidence.bounds
-    figure, has_figure = bounds.figure[:, listed].ravel(), ~np.isnan(bounds.total[:, listed])
+    figure = bounds.figure[:, listed].ravel()
+    has_figure = ~np.isnan(bounds.total[:, listed])
     slopes = np.bincount(bounds.figure.ravel(), evidence.slopes.ravel())[figure]
     portion = (evidence.slopes[:, listed] * has_figure).ravel() / slopes.clip(1e-300)
     cells = sparse.csr_array((np.ones(len(figure)), (figure, np.arange(len(figure)))))
@@ -260,7 +271,7 @@ def _against_rest(evidence: Evidence) -> NDArray:
 
 def _coefficient_draws(fit: ShareResults, count: int, random: np.random.Generator) -> NDArray:
     """(class, draw, term), without the base."""
-    n_classes, n_terms = predictor_of(fit).coefficients.shape
+    n_classes, n_terms = fit.predictor.coefficients.shape
     if not (count and has_covariance(fit)):
         return np.zeros((n_classes, count, n_terms))
     covariance = fit.cov_params().to_numpy()

@@ -17,7 +17,6 @@ from geoagg.estimation.observations import Observations, is_zero
 from geoagg.kernels.fractional import member_shares
 from geoagg.maps.adjusted_index import MeanPredictor, map_arrays
 from geoagg.maps.uncertainty.bounds import Bounds
-from geoagg.models.interface import predictor_of
 from geoagg.models.shares.results import ShareResults
 
 FEWEST_FIGURES = 4
@@ -65,21 +64,26 @@ class Evidence:
         predictor: MeanPredictor,
         observed: Observations,
     ) -> Self:
-        model, ids = predictor.first.model, ds.indexes["unit_id"]
+        model = predictor.first.model
+        ids = ds.indexes["unit_id"]
         sums = Chunks.of(map_arrays(ds, model)).reduce(_sum_by_unit, predictor, len(ids))
         mapped, slopes, open_land, *by_layers = np.moveaxis(sums, 1, 0)
-        land, places = mapped.sum(1), _places(ds)
+        land = mapped.sum(1)
+        places = _places(ds)
         per_land = 1 / land.clip(1e-300)[:, None]
         odds = np.tensordot(predictor.weights, log_odds(np.array(by_layers) * per_land), 1)
         bounds = Bounds.of(observed, mapped, open_land)
 
-        classes, unverified = [], []
+        classes = []
+        unverified = []
         optimisms = np.max([_optimism(fit, observed.published.sum(0)) for fit in fits], axis=0)
         for k in model.listed:
             if (optimism := optimisms[k]) == np.inf:
                 unverified.append(k)
-                optimism, odds[:, k] = 1.0, log_odds(mapped[:, k].sum() / land.sum())
-            share, has_figure = mapped[:, k] * per_land[:, 0], bounds.is_own[:, k] & (land > 0)
+                optimism = 1.0
+                odds[:, k] = log_odds(mapped[:, k].sum() / land.sum())
+            share = mapped[:, k] * per_land[:, 0]
+            has_figure = bounds.is_own[:, k] & (land > 0)
             classes.append(ClassEvidence(land, share, has_figure, odds[:, k], places, optimism))
 
         is_open = bounds.most.max(0) > 0
@@ -88,7 +92,7 @@ class Evidence:
             [model.classes[k] for k in unverified if k not in scarce],
             [model.classes[k] for k in scarce if is_open[k]],
         )
-        follows = any(predictor_of(fit).effects_of(ids).any() for fit in fits)
+        follows = any(fit.predictor.effects_of(ids).any() for fit in fits)
         return cls(classes, land, mapped, slopes, bounds, follows)
 
 
@@ -105,7 +109,7 @@ def _optimism(fit: ShareResults, n_figures: NDArray) -> NDArray:
     """Each free term takes one figure's residual. A posterior covariance allows for that itself."""
     if not has_covariance(fit):
         return np.full(len(n_figures), np.inf)
-    n_terms = len(predictor_of(fit).design.terms)
+    n_terms = len(fit.predictor.design.terms)
     if fit.cov_type == "posterior" or n_terms == 1:
         return np.ones(len(n_figures))
     spare = n_figures - n_terms
@@ -139,7 +143,8 @@ def _places(ds: xr.Dataset) -> NDArray:
 
 def _sum_by_unit(columns: Columns, predictor: MeanPredictor, n_units: int) -> Rows:
     """(unit, [area, its slope, open land, area by each component's layers alone], class)."""
-    shares, (unit, units) = predictor.shares(columns), pd.factorize(columns["unit"])
+    shares = predictor.shares(columns)
+    (unit, units) = pd.factorize(columns["unit"])
 
     def summed(values: NDArray) -> NDArray:
         amounts = np.where(np.isnan(shares), 0, values * columns["area"])

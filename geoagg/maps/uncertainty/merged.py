@@ -48,7 +48,9 @@ class Splits:
 
     def part_at(self, contrast: NDArray) -> NDArray:
         """The part that has this contrast with the rest: a root of a quadratic."""
-        odds, total, land = np.exp(contrast.clip(-30, 30)), self.total, self.part_land
+        odds = np.exp(contrast.clip(-30, 30))
+        total = self.total
+        land = self.part_land
         spare = self.rest_land - total
         root = np.sqrt((spare - odds * (land - total)) ** 2 + 4 * odds * land * self.rest_land)
         return 2 * odds * land * total / (spare + odds * (land + total) + root).clip(1e-300)
@@ -57,14 +59,13 @@ class Splits:
 def validation_splits(evidence: ClassEvidence) -> tuple[Splits, NDArray]:
     """How a map would split groups of 2 to 24 units, and the real parts."""
     known = evidence.has_figure
-    land, places, by_layers = (
-        evidence.land[known],
-        evidence.places[known],
-        evidence.by_layers[known],
-    )
+    land = evidence.land[known]
+    places = evidence.places[known]
+    by_layers = evidence.by_layers[known]
     real = np.where(is_zero(evidence.share[known]), 0, evidence.share[known]) * land
     near = KDTree(places).query(places, min(_NEIGHBOURS, len(land)))[1]
-    partitions, rows = _halvings(places), []
+    partitions = _halvings(places)
+    rows = []
     for depth, group in enumerate(partitions[:-1]):
         if np.bincount(group).mean() > _LARGEST_GROUP:
             continue
@@ -100,11 +101,13 @@ def _smoothed(
     odds: NDArray, land: NDArray, group: NDArray, share: NDArray, near: NDArray
 ) -> NDArray:
     """Smooth calibration to each unit's group's `share`, with `near` units in order of distance."""
-    size, rank = np.bincount(group).mean(), np.arange(near.shape[1])
+    size = np.bincount(group).mean()
+    rank = np.arange(near.shape[1])
     for width in _WIDTHS:
         weights = land[near] * np.exp(-rank / (2 * np.pi * width**2 * size))
         weights /= weights.sum(1, keepdims=True)
-        before, after = special.expit(odds), _calibrated(odds, land, group, share)
+        before = special.expit(odds)
+        after = _calibrated(odds, land, group, share)
         change = log_odds((weights * after[near]).sum(1)) - log_odds(
             (weights * before[near]).sum(1)
         )

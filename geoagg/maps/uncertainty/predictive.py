@@ -12,7 +12,9 @@ from geoagg.maps.uncertainty.merged import Splits
 from geoagg.maps.uncertainty.split_model import SplitModel
 
 _MOST_SPREAD = 3.0  # between components, in log odds
-_DRAWS_OUTSIDE, _FEWEST_DRAWS, _MOST_DRAWS = 40, 400, 10_000
+_DRAWS_OUTSIDE = 40
+_FEWEST_DRAWS = 400
+_MOST_DRAWS = 10_000
 _BATCH_VALUES = 2**19
 
 Interval = tuple[NDArray, NDArray]
@@ -34,15 +36,22 @@ class Realisations:
 
         `limits` are the zones' bounds, and `error` is that of their expected areas.
         """
-        k, unit, bounds = self.k, pieces.unit, self.evidence.bounds
-        mapped, rest_land = pieces.mapped[:, k], bounds.rest_of_unit(pieces, k)
-        total, is_own = np.maximum(self.evidence.mapped[unit, k], mapped), bounds.is_own[unit, k]
+        k = self.k
+        unit = pieces.unit
+        bounds = self.evidence.bounds
+        mapped = pieces.mapped[:, k]
+        rest_land = bounds.rest_of_unit(pieces, k)
+        total = np.maximum(self.evidence.mapped[unit, k], mapped)
+        is_own = bounds.is_own[unit, k]
         is_open = (mapped > 0) & ((rest_land > 0) | ~is_own)
         splits = Splits(mapped, total, pieces.open_land[:, k], rest_land)
-        spread, certain = pieces.spread[:, k] * is_own, pieces.by_zone(mapped * ~is_open)
+        spread = pieces.spread[:, k] * is_own
+        certain = pieces.by_zone(mapped * ~is_open)
 
         count = int(np.clip(_DRAWS_OUTSIDE / alpha, _FEWEST_DRAWS, _MOST_DRAWS))
-        lower, upper, zone = certain.copy(), certain.copy(), pieces.zone[is_open]
+        lower = certain.copy()
+        upper = certain.copy()
+        zone = pieces.zone[is_open]
         below = np.full(len(certain), alpha / 2)
         edges = np.unique(np.searchsorted(zone, zone[:: _BATCH_VALUES // count]))
         for rows in np.split(np.flatnonzero(is_open), edges)[1:]:
@@ -57,9 +66,11 @@ class Realisations:
             upper[zones] = _among_positive(sums, 1 - alpha + tail)
 
         # Pieces are drawn apart, but share the model's errors, which only `error` knows of.
-        area, levels = pieces.by_zone(mapped), np.array([below, 1 - alpha + below])
+        area = pieces.by_zone(mapped)
+        levels = np.array([below, 1 - alpha + below])
         least, most = quantile(area, error, *limits, special.ndtri(levels))
-        lower, upper = np.minimum(lower, least), np.maximum(upper, most)
+        lower = np.minimum(lower, least)
+        upper = np.maximum(upper, most)
         return lower.clip(limits[0], area), upper.clip(area, limits[1])
 
     def _sums(
@@ -72,10 +83,12 @@ class Realisations:
         count: int,
     ) -> tuple[NDArray, NDArray]:
         """(zone, draw) areas, and the probability that each zone has none."""
-        bounds, is_cut = self.evidence.bounds, splits.rest_land > 0
+        bounds = self.evidence.bounds
+        is_cut = splits.rest_land > 0
         splits = replace(splits, rest_land=np.where(is_cut, splits.rest_land, splits.part_land))
         none, everything = self.model.extremes(splits)
-        none, everything = none * is_cut, np.where(is_cut, everything, 1)
+        none = none * is_cut
+        everything = np.where(is_cut, everything, 1)
         in_unit = self.model.chance(splits.total, bounds.open_land[unit, self.k])
         in_unit[bounds.is_own[unit, self.k]] = 1
         chance = (in_unit * (1 - none)).clip(1e-12, 1 - 1e-12)
@@ -85,7 +98,8 @@ class Realisations:
         # Only draws that have the class count, so a rare one is made to turn up in enough of them.
         chance *= np.maximum(0.5 / (1 - absence), 1)[zone]
 
-        sums, random = np.zeros((len(absence), count)), np.random.default_rng(0)
+        sums = np.zeros((len(absence), count))
+        random = np.random.default_rng(0)
         for start in range(0, len(zone), size := _BATCH_VALUES // count):
             column = (rows := np.s_[start : start + size]), None
             even = np.tile((np.arange(count) + 0.5) / count, (len(zone[rows]), 1))
@@ -99,13 +113,15 @@ class Realisations:
 
     def _totals(self, mapped: NDArray, unit: NDArray, chance: NDArray, count: int) -> NDArray:
         """(piece, draw) areas in each one's whole unit, given that it has the class."""
-        most, totals = self.evidence.bounds.most[unit, self.k], np.tile(mapped[:, None], count)
+        most = self.evidence.bounds.most[unit, self.k]
+        totals = np.tile(mapped[:, None], count)
         rows = np.flatnonzero(~self.evidence.bounds.is_own[unit, self.k])
         changes = self.changes[unit[rows]].astype(float)
         # The draws are too few for tails. They give the size, and how units err together.
         repeated = np.c_[changes, -changes][:, np.arange(count) % (2 * changes.shape[1])]
         normal = special.ndtri((repeated.argsort(1).argsort(1) + 0.5) / count)
-        error, most = np.sqrt(np.mean(changes**2, axis=1, keepdims=True)), most[rows, None]
+        error = np.sqrt(np.mean(changes**2, axis=1, keepdims=True))
+        most = most[rows, None]
         drawn = quantile(mapped[rows, None], error, 0, most, normal)
         # The map gives a unit its mean, so its odds are higher than that where it has any.
         totals[rows] = drawn * most / (drawn + (most - drawn) * chance[rows, None]).clip(1e-300)
@@ -114,6 +130,7 @@ class Realisations:
 
 def _among_positive(ordered: NDArray, probability: NDArray) -> NDArray:
     """A quantile of each row's values above zero."""
-    size, count = ordered.shape[1], (ordered > 0).sum(1)
+    size = ordered.shape[1]
+    count = (ordered > 0).sum(1)
     position = np.minimum(size - count + probability * count, size - 1).astype(int)
     return ordered[np.arange(len(ordered)), position]

@@ -19,7 +19,8 @@ from geoagg.maps.uncertainty.evidence import ClassEvidence, log_odds
 
 # Candidate Matérn covariances, as (smoothness, range in unit widths).
 _CANDIDATES = list(product((0.0, 0.25, 0.5, 0.75, 1.0, 1.5, 2.5), (0.5, 1.0, 2.0, 8.0)))
-_NEAR, _FAR = 7, 30  # counts of neighbours
+_NEAR = 7
+_FAR = 30  # counts of neighbours
 _TRIALS = 8
 _SAMPLING_VARIANCE = 0.15  # of the log spreads that are compared, times the number of units
 _NUGGET = 0.05  # in distances to a near neighbour; it lets units share a centre
@@ -63,7 +64,8 @@ class Surprise:
     @classmethod
     def of(cls, evidence: ClassEvidence, from_neighbours: bool) -> Self:
         """With too few figures, units are taken to differ from their neighbours by 1."""
-        n_units, known = len(evidence.land), np.isfinite(evidence.residuals)
+        n_units = len(evidence.land)
+        known = np.isfinite(evidence.residuals)
         nothing = sparse.csr_array((n_units, n_units))
         if not evidence.is_enough:
             known = evidence.land > 0
@@ -103,7 +105,8 @@ def _level(odds: NDArray) -> NDArray:
 
 def _kriging(places: NDArray, known: NDArray) -> sparse.csr_array:
     """Ordinary kriging of each unit from the nearest known others, with a linear variogram."""
-    sources, units = np.flatnonzero(known), np.arange(len(places))
+    sources = np.flatnonzero(known)
+    units = np.arange(len(places))
     count = min(2 * _NEAR, len(sources) - 1)
     near = sources[KDTree(places[sources]).query(places, count + 1)[1]]
     others_first = np.argsort(near == units[:, None], axis=1, kind="stable")

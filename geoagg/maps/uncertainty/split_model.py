@@ -79,7 +79,8 @@ class SplitModel:
         """The layers were fitted to the real units, so merged ones flatter them by `optimism`."""
         splits, true = validation_splits(evidence)
         kept = np.random.default_rng(0).permutation(len(true))[:_MOST_SPLITS]
-        splits, true = splits[kept], true[kept]
+        splits = splits[kept]
+        true = true[kept]
         shares = evidence.share[np.isfinite(evidence.residuals)]
         levels = np.log(shares * (1 - shares))
         model = cls(
@@ -87,7 +88,8 @@ class SplitModel:
             float(np.median(evidence.land[evidence.has_figure])),
             (levels.min(), levels.max()),
         )
-        has_none, has_all = true <= 0, true >= splits.total * (1 - 1e-12)
+        has_none = true <= 0
+        has_all = true >= splits.total * (1 - 1e-12)
         is_shared = ~has_none & ~has_all
 
         def of_presence(presence: NDArray) -> NDArray:
@@ -99,7 +101,8 @@ class SplitModel:
             model = replace(model, presence=presence)
         fullest = np.maximum(true / splits.part_land, (splits.total - true) / splits.rest_land)
         is_shared &= fullest < 1 - 1e-9
-        shared, found = splits[is_shared], replace(splits, part=true)[is_shared].contrast
+        shared = splits[is_shared]
+        found = replace(splits, part=true)[is_shared].contrast
 
         def of_contrast(contrast: NDArray) -> NDArray:
             return replace(model, contrast=contrast).contrasts(shared).log_density(found)
@@ -131,8 +134,10 @@ class SplitModel:
         """Where both sides have the class."""
         assert self.contrast is not None
         size, by_level, by_contrast, by_part, by_whole, bias, excess, skew = self.contrast
-        whole, (none, everything) = splits.part_land + splits.rest_land, self.extremes(splits)
-        fraction, rest = splits.part_land / whole, splits.total - splits.part
+        whole = splits.part_land + splits.rest_land
+        (none, everything) = self.extremes(splits)
+        fraction = splits.part_land / whole
+        rest = splits.total - splits.part
         part_level, rest_level = (
             np.log((share * (1 - share)).clip(1e-300)).clip(*self.levels)
             for share in (splits.part / splits.part_land, rest / splits.rest_land)
@@ -148,7 +153,8 @@ class SplitModel:
             + by_whole * np.log(whole / (4 * self.typical_land))
         )
         lean = 1 - 2 * splits.part / splits.total
-        mode, scale = (1 - excess) * contrast - bias * lean * scale, scale * self.widening
+        mode = (1 - excess) * contrast - bias * lean * scale
+        scale = scale * self.widening
         return SkewLogistic(mode, scale * np.exp(skew * lean), scale * np.exp(-skew * lean))
 
 

@@ -44,7 +44,8 @@ class Blend(SpatialLogit):
         design = self._design_for(sample)
         sampled = self._sampled(sample, design)
         first = sampled.fit_each(lambda _, search: search.by_reml(), max_iterations)
-        fits, components = [first], {"spatial": self._joined(sampled, first)}
+        fits = [first]
+        components = {"spatial": self._joined(sampled, first)}
         if isinstance(design, Basis) and not design.is_straight:
             sampled = self._sampled(sample, design.straightened())
         for name, smoothing in _SMOOTHING.items() if design.variables else ():

@@ -24,7 +24,6 @@ class BlendResults(SpatialResults):
     `unit_effects` and `unexplained` are those of the first component, which is `SpatialLogit`'s.
     """
 
-    _kind = "blend"
     _title = "Blend of spatial logits"
     components: dict[str, SpatialResults]
     weights: pd.Series
@@ -37,8 +36,10 @@ class BlendResults(SpatialResults):
         converged = all(component.converged for component in components.values())
         estimate = replace(first._estimate, converged=converged)
         results = cls(estimate, first._logit, first._kept_data, first._profile)
-        results.unit_effects, results.unexplained = first.unit_effects, first.unexplained
-        results.components, results.layer_gain = components, layer_gain
+        results.unit_effects = first.unit_effects
+        results.unexplained = first.unexplained
+        results.components = components
+        results.layer_gain = layer_gain
         results.weights = weights.rename("weight").rename_axis("component")
         return results
 
@@ -50,39 +51,39 @@ class BlendResults(SpatialResults):
     def response_curves(self, alpha: float = 0.05) -> pd.DataFrame:
         """Each class's mean predicted share among the members at each value of each variable."""
         numbers = ["share", "lower", "upper"]
-        curves = self._components()[0][1].response_curves(alpha)
+        curves = self.weighted_components()[0][1].response_curves(alpha)
         curves[numbers] = self._mean(lambda component: component.response_curves(alpha)[numbers])
         return curves
 
-    def _marginal_effects(self, alpha: float, sampled: bool = False) -> pd.DataFrame:
-        mean = self._mean(lambda component: component._marginal_effects(alpha, sampled))
+    def average_effects(self, alpha: float = 0.05, sampled: bool = False) -> pd.DataFrame:
+        mean = self._mean(lambda component: component.average_effects(alpha, sampled))
         return inference_table(mean["estimate"], mean["std_error"].to_numpy() ** 2, alpha)
 
     def _mean(self, of: Callable[[ShareResults], Any]) -> Any:
-        return sum(weight * of(component) for weight, component in self._components())
+        return sum(weight * of(component) for weight, component in self.weighted_components())
 
-    def _components(self) -> list[tuple[float, ShareResults]]:
+    def weighted_components(self) -> list[tuple[float, ShareResults]]:
         return [(float(self.weights[name]), fit) for name, fit in self.components.items()]
 
-    def _with_labels(self, effects: LabelEffects, shifts: pd.DataFrame) -> Self:
-        each = {name: fit._with_labels(effects, shifts) for name, fit in self.components.items()}
+    def with_labels(self, effects: LabelEffects, shifts: pd.DataFrame) -> Self:
+        each = {name: fit.with_labels(effects, shifts) for name, fit in self.components.items()}
         return self._of(each, self.weights, self.layer_gain)
 
-    def _facts(self) -> dict[str, object]:
+    def facts(self) -> dict[str, object]:
         weights = ", ".join(f"{name} {weight:.0%}" for name, weight in self.weights.items())
-        return {"Weights": weights, "Shown below": self.weights.index[0]} | super()._facts()
+        return {"Weights": weights, "Shown below": self.weights.index[0]} | super().facts()
 
-    def _state(self) -> dict[str, Any]:
+    def state(self) -> dict[str, Any]:
         return {
-            "components": {name: fit._state() for name, fit in self.components.items()},
+            "components": {name: fit.state() for name, fit in self.components.items()},
             "weights": self.weights.tolist(),
             "layer_gain": self.layer_gain.tolist(),
         }
 
     @classmethod
-    def _from_state(cls, state: Mapping[str, Any], kind: type[Design] = Design) -> Self:
+    def from_state(cls, state: Mapping[str, Any], kind: type[Design] = Design) -> Self:
         components = {
-            name: SpatialResults._from_state(part) for name, part in state["components"].items()
+            name: SpatialResults.from_state(part) for name, part in state["components"].items()
         }
         weights = pd.Series(state["weights"], list(components), float)
         if not ((weights >= 0).all() and np.isclose(weights.sum(skipna=False), 1)):

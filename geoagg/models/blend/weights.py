@@ -21,9 +21,12 @@ _STEPS = 60
 
 def stacking_weights(by_class: Sequence[Sequence[HeldOut]]) -> NDArray:
     """A weight for each component, given for each class the errors of all components."""
-    size, products, count = len(by_class[0]), [], 0
+    size = len(by_class[0])
+    products = []
+    count = 0
     for of_class in by_class:
-        plain, errors = of_class[0].without_layers, np.array([fit.errors for fit in of_class])
+        plain = of_class[0].without_layers
+        errors = np.array([fit.errors for fit in of_class])
         if plain.any():
             products.append(errors @ errors.T / (plain @ plain))
             count = max(count, len(plain))

@@ -90,21 +90,25 @@ class TermBlock:
 
     def products(self, mass: NDArray) -> NDArray:
         """The sum of mass times xx' over rows and columns."""
-        n_split, order = len(self.shared), np.argsort(~self.factored, kind="stable").argsort()
+        n_split = len(self.shared)
+        order = np.argsort(~self.factored, kind="stable").argsort()
         products = np.zeros((len(order), len(order)))
         products[:n_split, :n_split] = self._split_products(mass)
         if len(self.pair):
-            weighted, flat = self.pair * mass, (len(self.pair), -1)
+            weighted = self.pair * mass
+            flat = (len(self.pair), -1)
             products[n_split:, n_split:] = weighted.reshape(flat) @ self.pair.reshape(flat).T
             cross = (weighted @ self.shared.T * self.scales[:, self.which]).sum(1)
-            products[n_split:, :n_split], products[:n_split, n_split:] = cross, cross.T
+            products[n_split:, :n_split] = cross
+            products[:n_split, n_split:] = cross.T
         return products[order][:, order]
 
     def _split_products(self, mass: NDArray) -> NDArray:
         """Summing over the rows first leaves one number for each two scales and each column."""
         products = np.zeros((len(self.shared),) * 2)
         for scale in set(self.which.tolist()):
-            these, later = self.which == scale, self.which >= scale
+            these = self.which == scale
+            later = self.which >= scale
             by_column = (self.scales[:, scale:] * self.scales[:, scale, None]).T @ mass
             weighted = self.shared[later] * by_column[self.which[later] - scale]
             products[these[:, None] & later] = (self.shared[these] @ weighted.T).ravel()

@@ -30,7 +30,9 @@ class Choosers:
     def __init__(self, frame: pd.DataFrame, weight: NDArray, variables: Sequence[str]) -> None:
         if not len(frame):
             raise InputError("No chooser has a choice, a weight above zero and every variable.")
-        self.frame, self.weight, self.variables = frame, weight, list(variables)
+        self.frame = frame
+        self.weight = weight
+        self.variables = list(variables)
         self.type = np.zeros(len(frame), np.int64)
         for name in variables:
             codes, distinct = pd.factorize(frame[name])

@@ -41,7 +41,8 @@ def pooled(
 
 def _within_group_weights(market: TableMarket, method: str) -> NDArray:
     """What each alternative counts for in its group's attributes."""
-    run, name = market.run, market.roles.market_share
+    run = market.run
+    name = market.roles.market_share
     size = np.bincount(run)[run]
     if method not in MARKET_SHARE_METHODS:
         return 1 / size
@@ -87,7 +88,8 @@ class _Grouping:
         return np.take_along_axis(values, self.place[None], axis=2)
 
     def averaged(self, block: TermBlock) -> TermBlock:
-        sets, rows = block.sets, block.sets.row % len(self.place)
+        sets = block.sets
+        rows = block.sets.row % len(self.place)
         is_type = np.arange(len(rows)) < len(block.types)
         start = self.place[rows, sets.start]
         return replace(
@@ -141,11 +143,11 @@ class _McFadden:
 
     def at(self, coefficients: NDArray) -> TermBlock:
         """The slopes are mean + Omega b, and the offset takes back half of b'Omega b."""
-        groups, apart, split = self.groups, self.deviations, self.deviations.factored
-        departure, scales = (
-            apart.index(coefficients[:-1]),
-            apart.scales[:, apart.which].T[..., None],
-        )
+        groups = self.groups
+        apart = self.deviations
+        split = self.deviations.factored
+        departure = apart.index(coefficients[:-1])
+        scales = apart.scales[:, apart.which].T[..., None]
         slopes = np.zeros((len(coefficients), *groups.pair.shape[1:]))
         slopes[:-1][split] = scales * self.grouping.means(apart.shared[:, None], departure)
         slopes[:-1][~split] = self.grouping.means(apart.pair, departure)
@@ -170,7 +172,8 @@ class _Curved(TermBlock):
     model: _McFadden
 
     def products(self, mass: NDArray) -> NDArray:
-        products, grouping = super().products(mass), self.model.grouping
+        products = super().products(mass)
+        grouping = self.model.grouping
         by_alternative = grouping.spread(mass[None])[0] * grouping.weight
         products[:-1, :-1] += self.model.deviations.products(by_alternative)
         return products

@@ -76,10 +76,12 @@ def _log_sums(blocks: Iterable[ChoiceBlock], coefficients: NDArray, n_sets: int)
 def _moments(
     blocks: Iterable[ChoiceBlock], coefficients: NDArray, weight: NDArray, known: NDArray | None
 ) -> tuple[Rows, Rows, NDArray]:
-    products, by_set = np.zeros((len(coefficients),) * 2), []
+    products = np.zeros((len(coefficients),) * 2)
+    by_set = []
     for block in blocks:
         at = block.at(coefficients)
-        index, number = at.index(coefficients), at.sets.number
+        index = at.index(coefficients)
+        number = at.sets.number
         logs = log_sums(index, *at.sets[1:]) if known is None else known[number]
         means, its_products = at.moments(index, logs, weight[number])
         products += its_products

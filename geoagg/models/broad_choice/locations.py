@@ -33,7 +33,9 @@ class LocationMarket:
 
     def __init__(self, choosers: Choosers, ds: xr.Dataset, formula: Formula) -> None:
         check_members(ds)
-        self.choosers, self.ds, self._formula = choosers, ds, formula
+        self.choosers = choosers
+        self.ds = ds
+        self._formula = formula
         self.variables = [name for name in formula.variables if name not in choosers.variables]
         if missing := [name for name in self.variables if name not in covariates(ds)]:
             raise InputError(
@@ -65,7 +67,8 @@ class LocationMarket:
                 f"Left out {counted(lost.sum(), 'chooser')} in units that are not in the dataset "
                 f"or have no usable member: {listing(ids[np.unique(codes[lost])])}."
             )
-            self.choosers, unit = self.choosers.select(np.flatnonzero(~lost)), unit[~lost]
+            self.choosers = self.choosers.select(np.flatnonzero(~lost))
+            unit = unit[~lost]
         return Cases.of(self.choosers.type, unit, unit + 1, self.choosers.weight)
 
     def parts(self, design: ChoiceDesign, cases: Cases) -> Chunks[Iterable[ChoiceBlock]]:
@@ -132,7 +135,8 @@ class _Sites:
     def of(cls, columns: Columns, factoring: Factoring, cases: Cases) -> "_Sites":
         variables = factoring.design.of_alternative
         rows = _usable(columns, variables)
-        unit, kept = columns["unit"][rows], {name: columns[name][rows] for name in variables}
+        unit = columns["unit"][rows]
+        kept = {name: columns[name][rows] for name in variables}
         cases = replace(
             cases, start=unit.searchsorted(cases.start), stop=unit.searchsorted(cases.stop)
         )
@@ -141,7 +145,8 @@ class _Sites:
         return cls(factoring, cases, {} if factoring.factored.all() else kept, shared, offset)
 
     def __iter__(self) -> Iterator[TermBlock]:
-        split, width = self.factoring, self.offset.shape[1]
+        split = self.factoring
+        width = self.offset.shape[1]
         for types in type_runs(len(split.scales), width):
             sets = self.cases.sets(types, len(split.scales), width)
             sets = Sets(*(field[sets.stop > sets.start] for field in sets))
@@ -156,7 +161,8 @@ def _usable(columns: Columns, variables: Sequence[str]) -> NDArray | slice:
 
 def _areas(columns: Columns, variables: Sequence[str], n_units: int) -> NDArray:
     """By unit, the usable area and all of it."""
-    unit, area = columns["unit"], columns["area"]
+    unit = columns["unit"]
+    area = columns["area"]
     subsets = _usable(columns, variables), area > 0
     return np.array([np.bincount(unit[rows], area[rows], n_units) for rows in subsets])
 

@@ -89,12 +89,14 @@ class BroadChoiceLogit:
         weights: str | pd.Series | None = None,
         market_share: str | None = None,
     ) -> None:
-        parsed, by_name = parse_formula(formula), weights if isinstance(weights, str) else None
+        parsed = parse_formula(formula)
+        by_name = weights if isinstance(weights, str) else None
         self._roles = Roles(choice, group, alternative_id, chooser_id, market_share, by_name)
         _check_layout(alternatives, self._roles)
         check_table(choosers, "choosers", [choice])
         if alternatives is None:
-            alternatives, choosers = choosers, choosers_of_long(choosers, str(chooser_id))
+            alternatives = choosers
+            choosers = choosers_of_long(choosers, str(chooser_id))
         is_map = isinstance(alternatives, xr.Dataset)
         attributes: list = covariates(alternatives) if is_map else list(alternatives)
         check_variables(parsed, list(dict.fromkeys([*choosers, *attributes])))
@@ -112,7 +114,8 @@ class BroadChoiceLogit:
             self._market = TableMarket(people, alternatives, variables, self._roles)
             cases = self._market.cases()
         self._design = ChoiceDesign.of(parsed, self._market.sample(parsed), of_chooser)
-        parts, terms = self._market.parts(self._design, cases), self._design.names
+        parts = self._market.parts(self._design, cases)
+        terms = self._design.names
         n_types = self._market.choosers.n_types
         self._exact = ChoiceLikelihood(parts, cases, n_types, np.eye(len(terms)), is_map)
         spread = _spread(self._exact)
@@ -149,13 +152,15 @@ class BroadChoiceLogit:
             raise InputError(f"starts is {starts!r}, but must be a whole number of at least 1.")
         dependence = self._dependence(cov_type, clusters)
         likelihood, terms = self._likelihood(method)
-        cases, choosers = likelihood.cases, self._market.choosers
+        cases = likelihood.cases
+        choosers = self._market.choosers
         broad = method == "exact" and (likelihood.spans_parts or max(cases.stop - cases.start) > 1)
         tries = starts if broad or method == "mcfadden" else 1  # the rest are concave
         optimum = _best_of_starts(likelihood, terms, tries, max_iterations)
         optimum.warn_if_unfinished(terms)
 
-        at, to_raw = optimum.evaluation, np.diag(likelihood.to_raw.sum(0))
+        at = optimum.evaluation
+        to_raw = np.diag(likelihood.to_raw.sum(0))
         retained = np.ones(len(terms)) if method == "exact" else None
         if broad:
             retained = _retained(at.information, likelihood.full_information(optimum.point))
@@ -213,7 +218,8 @@ class BroadChoiceLogit:
                 f"A member dataset is fitted by the exact method, not {method!r}. "
                 "For that, give the alternatives as a table."
             )
-        terms, natural = method_terms(method, self._design.names), method_scale(method, self._scale)
+        terms = method_terms(method, self._design.names)
+        natural = method_scale(method, self._scale)
         parts = pooled(self._exact.parts, self._market, method)
         likelihood = replace(self._exact, parts=parts).scaled(natural)
         spread = _spread(likelihood)

@@ -31,7 +31,6 @@ _STEP = 1e-5
 class BroadChoiceResults(Results):
     """`params` is by term. The comparators add terms for groups' sizes and variances."""
 
-    _kind = "broad_choice"
     _title = "Broad-choice logit"
     _observation = "Choosers"
 
@@ -45,8 +44,11 @@ class BroadChoiceResults(Results):
         data: tuple[Market, Cases] | None = None,
     ) -> None:
         super().__init__(estimate, design.formula.text)
-        self.method, self._design, self._roles = method, design, roles
-        self._retained, self._data = retained, data
+        self.method = method
+        self._design = design
+        self._roles = roles
+        self._retained = retained
+        self._data = data
         terms = method_terms(method, design.names)
         self._coefficients = self.params.reindex(terms, fill_value=0.0).to_numpy()
 
@@ -103,9 +105,11 @@ class BroadChoiceResults(Results):
         check_choice("variable", variable, quantities)
         codes, labels = market.labels(by)
         up, down = (self._indices(market.with_scaled(variable, 1 + s)) for s in (_STEP, -_STEP))
-        shares, slopes = np.zeros(len(labels)), np.zeros((len(labels), len(labels)))
+        shares = np.zeros(len(labels))
+        slopes = np.zeros((len(labels), len(labels)))
         for (types, source, index), high, low in zip(self._indices(market), up, down, strict=True):
-            chance, weight = special.softmax(index, 1), market.choosers.type_shares[types]
+            chance = special.softmax(index, 1)
+            weight = market.choosers.type_shares[types]
             rise = np.subtract(high[2], low[2], out=np.zeros_like(index), where=source >= 0)
             taken, drawn = (
                 _by_label(values, source, codes, len(labels)).toarray()
@@ -145,7 +149,8 @@ class BroadChoiceResults(Results):
                 "The coefficients of the cost and the price differ in sign, so no interest rate "
                 "makes one worth the other."
             )
-        ages, worth = np.arange(1, years + 1), np.log(ratio / yearly)
+        ages = np.arange(1, years + 1)
+        worth = np.log(ratio / yearly)
         bound = abs(worth) + np.log(years) + 1
         force = scipy.optimize.brentq(lambda f: special.logsumexp(-f * ages) - worth, -bound, bound)
         by_ratio = -np.exp(force) / (ratio * ages @ special.softmax(-force * ages))
@@ -170,7 +175,8 @@ class BroadChoiceResults(Results):
 
     def _ratio(self, above: Terms, below: Terms) -> tuple[float, NDArray]:
         """A ratio of sums of coefficients, and its slopes."""
-        numerator, denominator = self._multipliers(above), self._multipliers(below)
+        numerator = self._multipliers(above)
+        denominator = self._multipliers(below)
         ratio = (numerator @ self.params) / (denominator @ self.params)
         return ratio, (numerator - ratio * denominator) / (denominator @ self.params)
 
@@ -204,7 +210,8 @@ class BroadChoiceResults(Results):
         return TableMarket(people, alternatives, self._design.of_alternative, self._roles)
 
     def _new_choosers(self, choosers: pd.DataFrame | None) -> Choosers:
-        variables, weights = self._design.of_chooser, self._roles.weights
+        variables = self._design.of_chooser
+        weights = self._roles.weights
         if choosers is None:
             if self._data is not None:
                 return self._data[0].choosers
@@ -236,10 +243,10 @@ class BroadChoiceResults(Results):
             )
         return self._data
 
-    def _facts(self) -> dict[str, object]:
-        return super()._facts() | {"Method": self.method}
+    def facts(self) -> dict[str, object]:
+        return super().facts() | {"Method": self.method}
 
-    def _state(self) -> dict[str, Any]:
+    def state(self) -> dict[str, Any]:
         return {
             "estimate": self._estimate.state(),
             "design": self._design.state(),
@@ -249,10 +256,11 @@ class BroadChoiceResults(Results):
         }
 
     @classmethod
-    def _from_state(cls, state: Mapping[str, Any]) -> Self:
+    def from_state(cls, state: Mapping[str, Any]) -> Self:
         check_choice("method", state["method"], CHOICE_METHODS)
         retained = None if state["retained"] is None else np.array(state["retained"], float)
-        design, roles = ChoiceDesign.from_state(state["design"]), Roles(**state["columns"])
+        design = ChoiceDesign.from_state(state["design"])
+        roles = Roles(**state["columns"])
         return cls(Estimate.from_state(state["estimate"]), design, roles, state["method"], retained)
 
 

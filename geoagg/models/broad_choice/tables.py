@@ -29,21 +29,27 @@ class TableMarket:
     def __init__(
         self, choosers: Choosers, table: pd.DataFrame, variables: Sequence[str], roles: Roles
     ) -> None:
-        self.given, self.roles, self.is_long = table, roles, roles.chooser_id is not None
+        self.given = table
+        self.roles = roles
+        self.is_long = roles.chooser_id is not None
         labelled = [name for name in (roles.group, roles.alternative_id) if name is not None]
         check_table(table, "alternatives", [*variables, *labelled])
         owner = np.zeros(len(table), np.int64)
         if self.is_long:
             choosers = _by_size(choosers, table[roles.chooser_id])
             owner = choosers.frame.index.get_indexer(table[roles.chooser_id])
-            table, owner = table[owner >= 0], owner[owner >= 0]
+            table = table[owner >= 0]
+            owner = owner[owner >= 0]
         _check_complete(table, [*variables, *labelled])
         group, self.groups = _coded(table[roles.group])
         _report_lookalikes(self.groups)
         self.alternative, self.alternatives = self._identify(table, owner)
         order = np.lexsort((group, owner))
-        self.choosers, self.table, self.variables = choosers, table.iloc[order], list(variables)
-        self.owner, self.group = owner[order], group[order]
+        self.choosers = choosers
+        self.table = table.iloc[order]
+        self.variables = list(variables)
+        self.owner = owner[order]
+        self.group = group[order]
         self.alternative = self.alternative[order]
         self.run = pd.factorize(self.owner * len(self.groups) + self.group)[0]
         self._first = self.owner.searchsorted(np.arange(self.owner[-1] + 2))
@@ -72,16 +78,20 @@ class TableMarket:
 
     def parts(self, design: ChoiceDesign, cases: Cases) -> Chunks[Iterable[ChoiceBlock]]:
         """A block for each run of types, kept between passes if memory allows."""
-        columns, origins, n_types = self._columns, self._origins, self.choosers.n_types
+        columns = self._columns
+        origins = self._origins
+        n_types = self.choosers.n_types
         builder: _LongBlocks | _SharedBlocks
         if self.is_long:
             builder = _LongBlocks(design, columns, origins, self._first, cases)
-            n_values, n_whole = len(self.table), len(design.kept)
+            n_values = len(self.table)
+            n_whole = len(design.kept)
             runs = _runs_by_size(np.diff(self._first) * max(1, n_whole // 4))
         else:
             factoring = Factoring(design, self.choosers.types, n_types, origins)
             builder = _SharedBlocks(factoring, columns, factoring.shared(columns), cases)
-            n_values, n_whole = n_types * len(self.table), int((~factoring.factored).sum())
+            n_values = n_types * len(self.table)
+            n_whole = int((~factoring.factored).sum())
             runs = type_runs(n_types, len(self.table) * max(1, n_whole // 4))
         if len(runs) == 1:
             return Chunks([builder(runs[0])])
@@ -126,11 +136,14 @@ class TableMarket:
     def _named_rows(self, owner: NDArray) -> tuple[NDArray, NDArray]:
         """The rows of choices that name a group or, where they are exact, an alternative."""
         choice = self.choosers.frame[self.roles.choice]
-        keys, group = self.owner * len(self.groups) + self.group, self.groups.get_indexer(choice)
+        keys = self.owner * len(self.groups) + self.group
+        group = self.groups.get_indexer(choice)
         wanted = np.where(group >= 0, owner * len(self.groups) + group, -1)
-        start, stop = keys.searchsorted(wanted), keys.searchsorted(wanted, "right")
+        start = keys.searchsorted(wanted)
+        stop = keys.searchsorted(wanted, "right")
         if self.roles.alternative_id is not None:
-            count, code = len(self.alternatives), self.alternatives.get_indexer(choice)
+            count = len(self.alternatives)
+            code = self.alternatives.get_indexer(choice)
             keys = pd.Index(self.owner * count + self.alternative)
             row = keys.get_indexer(np.where(code >= 0, owner * count + code, -1))
             if (both := (row >= 0) & (stop > start) & ((start != row) | (stop != row + 1))).any():
@@ -138,7 +151,8 @@ class TableMarket:
                     f"{listing(choice[both].unique())} is both a {self.roles.group} and a "
                     f"{self.roles.alternative_id}, so a choice could mean either. Relabel one."
                 )
-            start, stop = np.where(row >= 0, row, start), np.where(row >= 0, row + 1, stop)
+            start = np.where(row >= 0, row, start)
+            stop = np.where(row >= 0, row + 1, stop)
         if (unknown := stop == start).any():
             raise InputError(
                 f"{counted(unknown.sum(), 'chooser')} chose what is not among their alternatives: "
@@ -161,7 +175,8 @@ class TableMarket:
         rows = np.flatnonzero(marks.to_numpy(float))
         count = np.bincount(self.owner[rows], minlength=len(self.choosers))
         if not (wrong := count == 0).any():
-            start, last = rows[count.cumsum() - count], rows[count.cumsum() - 1]
+            start = rows[count.cumsum() - count]
+            last = rows[count.cumsum() - 1]
             whole = (self.run[start] == self.run[last]) & (
                 np.bincount(self.run)[self.run[start]] == count
             )
@@ -182,10 +197,12 @@ class _SharedBlocks:
     cases: Cases
 
     def __call__(self, types: NDArray) -> list[TermBlock]:
-        split, width = self.factoring, self.shared.shape[1]
+        split = self.factoring
+        width = self.shared.shape[1]
         sets = self.cases.sets(types, len(split.scales), width)
         terms = split.scales[types], split.which, self.shared, split.pairs(types, self.columns)
-        offset, source = np.zeros((1, width)), np.arange(width)[None]
+        offset = np.zeros((1, width))
+        source = np.arange(width)[None]
         return [TermBlock(types, sets, split.factored, *terms, offset, source)]
 
 
@@ -199,11 +216,14 @@ class _LongBlocks:
 
     def __call__(self, types: NDArray) -> list[TermBlock]:
         """Each chooser's rows side by side, padded to the most that any of them has."""
-        first, stop = self.first[types, None], self.first[types + 1, None]
-        width, n_terms = int((stop - first).max()), len(self.design.kept)
+        first = self.first[types, None]
+        stop = self.first[types + 1, None]
+        width = int((stop - first).max())
+        n_terms = len(self.design.kept)
         rows = first + np.arange(width)
         source = np.where(rows < stop, rows, -1)
-        every, side = np.arange(n_terms), (self.columns, np.where(rows < stop, rows, first).ravel())
+        every = np.arange(n_terms)
+        side = (self.columns, np.where(rows < stop, rows, first).ravel())
         pair = self.design.values(every, side).reshape(n_terms, len(types), width)
         pair -= self.design.values(every, (self.origins, first.ravel()))[..., None]
         sets = self.cases.sets(types, len(self.first) - 1, width)
@@ -221,7 +241,8 @@ def _by_size(choosers: Choosers, ids: pd.Series) -> Choosers:
 
 
 def _runs_by_size(sizes: NDArray) -> list[NDArray]:
-    runs, start = [], 0
+    runs = []
+    start = 0
     while start < len(sizes):
         stop = min(start + max(1, BLOCK_PAIRS // sizes[start]), len(sizes))
         runs.append(np.arange(start, stop))

@@ -69,7 +69,8 @@ class ChoiceDesign(Design):
 
     def values(self, terms: NDArray, *sides: tuple[Columns, NDArray]) -> NDArray:
         """The (term, row) values of some kept terms. A side is columns, and the rows to take."""
-        size, step = len(sides[0][1]), _PIECE_VALUES // len(self.terms)
+        size = len(sides[0][1])
+        step = _PIECE_VALUES // len(self.terms)
         values = np.empty((len(self.kept[terms]), size))
         for start in range(0, size if len(values) else 0, step):
             piece = slice(start, start + step)
@@ -128,9 +129,11 @@ class Factoring:
     """
 
     def __init__(self, design: ChoiceDesign, types: Columns, n_types: int, sample: Columns) -> None:
-        self.design, self.types = design, types
+        self.design = design
+        self.types = types
         self.factored = design.is_product()
-        scales, self.which = [np.ones(n_types)], np.zeros(len(self.factored), int)
+        scales = [np.ones(n_types)]
+        self.which = np.zeros(len(self.factored), int)
         for term, scale in self._chooser_parts(n_types, sample).items():
             if scale is None:
                 self.factored[term] = False
@@ -138,13 +141,15 @@ class Factoring:
             same = (q for q, known in enumerate(scales) if np.allclose(scale, known, 1e-14, 0))
             self.which[term] = next(same, len(scales))
             scales += [scale] * int(self.which[term] == len(scales))
-        self.scales, self.which = np.column_stack(scales), self.which[self.factored]
+        self.scales = np.column_stack(scales)
+        self.which = self.which[self.factored]
         self._origin = {name: values[:1] for name, values in sample.items()}
 
     def shared(self, alternatives: Columns) -> NDArray:
         """The (factored term, alternative) parts: the terms of a type whose scale is one."""
         columns, size = self._after_origin(alternatives)
-        terms, pivots = np.flatnonzero(self.factored), self.scales.argmax(0)[self.which]
+        terms = np.flatnonzero(self.factored)
+        pivots = self.scales.argmax(0)[self.which]
         values = np.empty((len(terms), size))
         for pivot in np.unique(pivots):
             sides = (self.types, np.full(size, pivot)), (columns, np.arange(size))

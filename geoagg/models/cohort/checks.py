@@ -19,7 +19,8 @@ def check_cells(cells: Cells) -> None:
     _check_outcome(cells)
     _check_movement(cells)
     _check_history(cells)
-    n_cohorts, width = len(cells.cohorts), len(cells.history) + 1
+    n_cohorts = len(cells.cohorts)
+    width = len(cells.history) + 1
     if n_cohorts < FEW_COHORTS * width:
         warn(
             f"With {n_cohorts} cohorts for {width} parameters a period, standard errors are "

@@ -81,8 +81,10 @@ def largest_balanced(
     records = np.pad(sizes[:, order].cumsum(1), start)
 
     def merit(run: tuple[int, int]) -> tuple[bool, bool, int]:
-        first, end = run[0], run[1] + 1
-        kept, width = small[:, end] == small[:, first], (end - first) * n_terms + 1
+        first = run[0]
+        end = run[1] + 1
+        kept = small[:, end] == small[:, first]
+        width = (end - first) * n_terms + 1
         total = (records[kept, end] - records[kept, first]).sum()
         return kept.sum() >= FEW_COHORTS * width, kept.sum() > width, total
 

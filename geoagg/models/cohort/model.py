@@ -74,7 +74,8 @@ class CohortProbit:
             records = records.trimmed(equation, min_cell_size or 1, max_periods)
         else:
             records = records.with_full_cells(min_cell_size)
-        self._formula, self._cells = formula, Cells.of(records, equation)
+        self._formula = formula
+        self._cells = Cells.of(records, equation)
         self._ds = frame if isinstance(frame, xr.Dataset) else None
         self._reduced_forms: dict[tuple[bool, int], ReducedForm] = {}
         check_cells(self._cells)
@@ -120,7 +121,8 @@ class CohortProbit:
             to_slopes = minimum_distance(reduced, dependence, weighting)
         to_slopes = to_slopes / reduced.moments.scale[:, None]
 
-        cells, to_raw = self._cells, reduced.to_raw()
+        cells = self._cells
+        to_raw = reduced.to_raw()
         estimate = Estimate(
             params=pd.Series(to_slopes @ reduced.pi, pd.Index(cells.terms, name="term")),
             covariance=covariance_of(reduced.pi_influence @ to_slopes.T, dependence),

@@ -22,7 +22,8 @@ class Moments:
         self.scale = (cells.means - self.mu).std((0, 1))
         self.deviations = (cells.means - self.mu) / self.scale  # (cohort, period, term)
         self.e = self.deviations.reshape(len(cells.cohorts), -1)
-        self._per_person, self._freedom = 1 / cells.size, (cells.size - 1).sum(1)
+        self._per_person = 1 / cells.size
+        self._freedom = (cells.size - 1).sum(1)
         if corrected and not self._freedom.any():
             raise EstimationError(
                 "Every cell holds one record, so the spread within cells is unknown. Give "

@@ -193,7 +193,8 @@ class Cells:
     def of(cls, records: SurveyRecords, equation: Equation) -> Self:
         outcome = _outcome(equation.outcome, records.values)
         terms, x = _terms(equation.terms, records.values)
-        shape, cell = (len(records.cohorts), len(records.periods)), records.cell
+        shape = (len(records.cohorts), len(records.periods))
+        cell = records.cell
         size = np.bincount(cell)
         means = _sums_by(cell, x) / size[:, None]
         x -= means[cell]
@@ -232,7 +233,8 @@ def _columns(frame: pd.DataFrame, equation: Equation, keys: list[str]) -> pd.Dat
     if frame.empty:
         raise InputError("The table has no rows, so there are no records.")
     present = np.array([is_present(column.to_numpy()) for _, column in frame.items()])
-    usable, lacking = present.all(0), listing(frame.columns[~present.all(1)])
+    usable = present.all(0)
+    lacking = listing(frame.columns[~present.all(1)])
     if not usable.any():
         raise InputError(
             f"No record is complete: values are missing for {lacking}. Fill them in, or leave "

@@ -29,7 +29,8 @@ class PeriodLikelihood:
         if not np.isfinite(z).all():
             return Evaluation(-np.inf, np.zeros_like(point), np.full(self.omega.shape[1:], np.nan))
         logs, (up, down) = _tails(z)
-        ones, zeros = self.size * self.share, self.size * (1 - self.share)
+        ones = self.size * self.share
+        zeros = self.size * (1 - self.share)
         residual = ones * up - zeros * down
         curvature = ones * up * (up + z) + zeros * down * (down - z)
         # z is not linear in the point, so its second derivatives enter the Hessian too.
@@ -82,7 +83,8 @@ class ReducedForm:
 
     def to_raw(self) -> NDArray:
         """The matrix from a period's standardised (a, pi) to the user's."""
-        mu, scale = self.moments.mu, self.moments.scale
+        mu = self.moments.mu
+        scale = self.moments.scale
         matrix = np.diag(np.r_[1, np.tile(1 / scale, len(mu))])
         matrix[0, 1:] = -(mu / scale).ravel()
         return matrix
@@ -96,8 +98,10 @@ def _fit_period(
     With equal cells, what is left is an ordinary probit.
     """
     m, omega = moments.history(t)
-    x, padded = np.ones((len(m), m.shape[1] + 1)), np.zeros(np.add(omega.shape, (0, 1, 1)))
-    x[:, 1:], padded[:, 1:, 1:] = m, omega
+    x = np.ones((len(m), m.shape[1] + 1))
+    padded = np.zeros(np.add(omega.shape, (0, 1, 1)))
+    x[:, 1:] = m
+    padded[:, 1:, 1:] = omega
     probit = PeriodLikelihood(cells.size[:, t], cells.share[:, t], x, padded)
     typical = padded.mean(0)
     optimum = maximise(

@@ -31,7 +31,6 @@ class CohortDetails:
 class CohortResults(Results):
     """`params` is by term, in standard deviations of the error. `nobs` counts cohorts."""
 
-    _kind = "cohort"
     _title = "Cohort probit"
     _observation = "Cohorts"
     _has_likelihood = False
@@ -40,7 +39,9 @@ class CohortResults(Results):
         self, estimate: Estimate, formula: str, details: CohortDetails, test: ChiSquareTest | None
     ) -> None:
         super().__init__(estimate, formula)
-        self.method, self._details, self._test = details.method, details, test
+        self.method = details.method
+        self._details = details
+        self._test = test
 
     def reduced_form(self, alpha: float = 0.05) -> pd.DataFrame:
         """Each period's intercept, and its slopes on the terms of every period."""
@@ -65,22 +66,23 @@ class CohortResults(Results):
             )
         return self._test
 
-    def _facts(self) -> dict[str, object]:
+    def facts(self) -> dict[str, object]:
         details = self._details
         weighting = details.weighting and f"{details.weighting} weight"
         method = details.method, weighting, "corrected" if details.corrected else "UNCORRECTED"
-        return super()._facts() | {
+        return super().facts() | {
             "Periods": len(details.periods),
             "Records": f"{details.n_records:,}, at least {details.smallest_cell:,} a cell",
             "Method": ", ".join(filter(None, method)),
         }
 
-    def _state(self) -> dict[str, Any]:
+    def state(self) -> dict[str, Any]:
         test = self._test and asdict(self._test)
-        return super()._state() | {"details": asdict(self._details), "overidentification": test}
+        return super().state() | {"details": asdict(self._details), "overidentification": test}
 
     @classmethod
-    def _from_state(cls, state: Mapping[str, Any]) -> Self:
-        estimate, test = Estimate.from_state(state["estimate"]), state["overidentification"]
+    def from_state(cls, state: Mapping[str, Any]) -> Self:
+        estimate = Estimate.from_state(state["estimate"])
+        test = state["overidentification"]
         details = CohortDetails(**state["details"])
         return cls(estimate, state["formula"], details, test and ChiSquareTest(**test))

@@ -15,7 +15,8 @@ from geoagg.models.cohort.reduced_form import ReducedForm
 
 def within_groups(reduced: ReducedForm) -> NDArray:
     """Regress each cell's fitted index on its means, both less the cohort's mean over time."""
-    x, e = reduced.moments.deviations, reduced.moments.e
+    x = reduced.moments.deviations
+    e = reduced.moments.e
     moves = x - x.mean(1, keepdims=True)
     products = np.einsum("cti,ctj->ij", moves, moves)
     return np.linalg.solve(products, np.einsum("cti,cs->its", moves, e).reshape(len(products), -1))
@@ -24,7 +25,8 @@ def within_groups(reduced: ReducedForm) -> NDArray:
 def minimum_distance(reduced: ReducedForm, dependence: Dependence, weighting: str) -> NDArray:
     """Fit (beta, lambda) to pi, weighing by its inverse covariance: whole, or period by period."""
     _, n_periods, n_terms = reduced.moments.deviations.shape
-    pattern, n_blocks = _pattern(reduced), 1 if weighting == "optimal" else n_periods
+    pattern = _pattern(reduced)
+    n_blocks = 1 if weighting == "optimal" else n_periods
     weighted = []
     for rows, influence in zip(
         np.vsplit(pattern, n_blocks), np.hsplit(reduced.pi_influence, n_blocks), strict=True
@@ -46,7 +48,8 @@ def overidentification(reduced: ReducedForm, dependence: Dependence) -> ChiSquar
 
     The Wald test of what no (beta, lambda) can reach equals the least optimally weighted distance.
     """
-    influence, pattern = reduced.pi_influence, _pattern(reduced)
+    influence = reduced.pi_influence
+    pattern = _pattern(reduced)
     df = pattern.shape[0] - pattern.shape[1]
     if df >= _independent(influence, dependence):
         return None

@@ -75,7 +75,8 @@ class FractionalLogit:
         offset: Offset = None,
     ) -> None:
         check_members(ds)
-        parsed, self._ds = parse_formula(formula), ds
+        parsed = parse_formula(formula)
+        self._ds = ds
         observations = Observations.of(shares, ds.indexes["unit_id"], pools)
         offsets = offsets_by_class(offset, observations.classes, ds)
         design = fit_design(parsed, ds, observations.covered)
@@ -114,11 +115,13 @@ class FractionalLogit:
         check_choice("method", method, ("exact", "averaged"))
         first_units = self._observations.first_units
         dependence = Dependence.of_units(cov_type, self._ds, first_units, clusters, cutoff_km)
-        likelihood, members = self._likelihood(ridge), self._members
+        likelihood = self._likelihood(ridge)
+        members = self._members
         if method == "exact":
             search = partial(_search, sample=thinned(members), n_members=members.unit_count.sum())
         else:
-            likelihood, search = self._averaged(likelihood, ridge), partial(_search)
+            likelihood = self._averaged(likelihood, ridge)
+            search = partial(_search)
 
         optimum = search(likelihood, max_iterations)
         if method == "exact":
@@ -133,7 +136,8 @@ class FractionalLogit:
                 optimum = max(optimum, flipped, key=lambda o: (o.converged, o.evaluation.value))
         optimum.warn_if_unfinished([f"{name}: {term}" for name, term in self._index])
 
-        at, to_raw = optimum.evaluation, likelihood.scaling.to_raw(self._index.levshape[0])
+        at = optimum.evaluation
+        to_raw = likelihood.scaling.to_raw(self._index.levshape[0])
         scores = likelihood.scores(at, _LEVERAGE_POWER[cov_type])
         shrinkage = likelihood.ridge @ (optimum.point - likelihood.start) ** 2 / 2
         estimate = Estimate(
@@ -155,7 +159,8 @@ class FractionalLogit:
         """The search starts with the intercepts, if any, at the mean shares, and the rest at 0."""
         if not ridge >= 0:
             raise InputError(f"ridge is {ridge}, but cannot be negative.")
-        members, mean = self._members, self._observations.mean_shares()
+        members = self._members
+        mean = self._observations.mean_shares()
         terms = members.design.terms
         if ridge:  # which makes collinear terms harmless
             scaling = Scaling.unchecked(terms, members.mean, members.covariance)
@@ -181,7 +186,8 @@ class FractionalLogit:
         return replace(likelihood, blocks=Chunks([means]))
 
     def _check_enough_figures(self) -> None:
-        n_terms, figures = len(self._members.design.terms), self._observations.published.sum(0)
+        n_terms = len(self._members.design.terms)
+        figures = self._observations.published.sum(0)
         for name, count in zip(self._observations.classes[1:], figures[1:], strict=True):
             if count <= n_terms:
                 raise EstimationError(

@@ -34,7 +34,6 @@ class Refitter:
 class FractionalResults(ShareResults):
     """A fitted `FractionalLogit`. `params` is by (class, term), against the class `base`."""
 
-    _kind = "fractional"
     _title = "Fractional logit"
     _refitter: Refitter | None = None
     method: str
@@ -64,15 +63,15 @@ class FractionalResults(ShareResults):
             bounds = _bootstrap_intervals(self._refitter, alpha, replications, seed)
         return pd.DataFrame(bounds, wald.index, wald.columns)
 
-    def _facts(self) -> dict[str, object]:
-        return {"Method": self.method} | super()._facts()
+    def facts(self) -> dict[str, object]:
+        return {"Method": self.method} | super().facts()
 
-    def _state(self) -> dict[str, Any]:
-        return super()._state() | {"method": self.method}
+    def state(self) -> dict[str, Any]:
+        return super().state() | {"method": self.method}
 
     @classmethod
-    def _from_state(cls, state: Mapping[str, Any], kind: type[Design] = Design) -> Self:
-        results = super()._from_state(state, kind)
+    def from_state(cls, state: Mapping[str, Any], kind: type[Design] = Design) -> Self:
+        results = super().from_state(state, kind)
         results.method = str(state["method"])
         return results
 
@@ -83,10 +82,12 @@ def _bootstrap_intervals(fit: Refitter, alpha: float, replications: int, seed: i
         raise InputError("The bootstrap cannot follow Conley's dependence. Fit with clusters.")
     if replications * alpha < 2:
         raise InputError(f"alpha={alpha} needs at least {int(np.ceil(2 / alpha))} replications.")
-    likelihood, random = fit.likelihood, np.random.default_rng(seed)
+    likelihood = fit.likelihood
+    random = np.random.default_rng(seed)
     groups = fit.dependence.clusters
     groups = np.arange(len(likelihood.weights)) if groups is None else groups
-    count, refits = groups.max() + 1, []
+    count = groups.max() + 1
+    refits = []
     for _ in range(replications):
         drawn = np.bincount(random.integers(count, size=count), minlength=count)
         resampled = replace(likelihood, weights=likelihood.weights * drawn[groups])
@@ -115,7 +116,9 @@ def _score_intervals(fit: Refitter, alpha: float) -> NDArray:
 def _bound(fit: Refitter, row: NDArray, path: NDArray, critical: float) -> float:
     """Walk out from the estimate until the test rejects, then bisect."""
     stride = path / np.sqrt(abs(row @ path))  # moves the parameter by one standard error
-    point, accepted, rejected = fit.optimum.point, 0.0, np.inf
+    point = fit.optimum.point
+    accepted = 0.0
+    rejected = np.inf
     while rejected - accepted > 0.01 * max(accepted, 1):
         if accepted >= _FARTHEST:
             return float(np.sign(row @ stride) * np.inf)
@@ -124,7 +127,8 @@ def _bound(fit: Refitter, row: NDArray, path: NDArray, critical: float) -> float
         if statistic > critical:
             rejected = distance
         else:
-            point, accepted = restricted, distance
+            point = restricted
+            accepted = distance
     return float(row @ (point + (rejected - accepted) / 2 * stride))
 
 

@@ -68,7 +68,8 @@ def _sums_by_unit(
 @cache
 def _pair_signs(n_classes: int) -> NDArray:
     """(k, l, pair): dG_k/d(index l) is minus their pair, or for k = l the sum of k's pairs."""
-    identity, (first, second) = np.eye(n_classes), np.triu_indices(n_classes, 1)
+    identity = np.eye(n_classes)
+    (first, second) = np.triu_indices(n_classes, 1)
     difference = identity[:, first] - identity[:, second]
     return difference[:, None, :] * difference[None, :, :]
 
@@ -76,6 +77,7 @@ def _pair_signs(n_classes: int) -> NDArray:
 @cache
 def _pair_numbers(size: int) -> NDArray:
     """Where the kernel keeps the second derivatives by classes k and l."""
-    numbers, upper = np.zeros((size, size), int), np.triu_indices(size)
+    numbers = np.zeros((size, size), int)
+    upper = np.triu_indices(size)
     numbers[upper] = numbers.T[upper] = np.arange(len(upper[0]))
     return numbers

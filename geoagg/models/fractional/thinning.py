@@ -7,7 +7,8 @@ import numpy as np
 from geoagg.estimation.blocks import Block, FittedMembers
 from geoagg.estimation.chunks import Chunks
 
-_STRIDE, _MOST = 32, 500_000
+_STRIDE = 32
+_MOST = 500_000
 _FEW = 100_000  # members, below which full passes cost too little to save
 _WORTH_A_TASK = 2**16
 
@@ -25,7 +26,8 @@ def thinned(members: FittedMembers) -> Chunks[Block] | None:
 
 def _every_nth(block: Block, stride: int) -> Block:
     """Evenly spaced members, and the first of each run that they pass over."""
-    spaced, lengths = slice(0, None, stride), np.diff(block.starts)
+    spaced = slice(0, None, stride)
+    lengths = np.diff(block.starts)
     counts = np.diff(-(-block.starts // stride))
     missed = counts == 0
     choices = (
@@ -41,9 +43,13 @@ def _every_nth(block: Block, stride: int) -> Block:
 
 def _matched(runs: tuple[int, int], whole: Block, members: FittedMembers) -> Block:
     """These runs of the sample, each a unit, moved to the unit's mean and enlarged to its area."""
-    units, starts = whole.units[slice(*runs)], whole.starts[runs[0] : runs[1] + 1]
-    rows, counts, firsts = slice(starts[0], starts[-1]), np.diff(starts), starts[:-1] - starts[0]
-    design, area = whole.design_at(rows), whole.area[rows]
+    units = whole.units[slice(*runs)]
+    starts = whole.starts[runs[0] : runs[1] + 1]
+    rows = slice(starts[0], starts[-1])
+    counts = np.diff(starts)
+    firsts = starts[:-1] - starts[0]
+    design = whole.design_at(rows)
+    area = whole.area[rows]
     drawn_area = np.add.reduceat(area, firsts)
     shift = members.unit_means[units].T - np.add.reduceat(design * area, firsts, 1) / drawn_area
     design += np.repeat(shift.astype(design.dtype), counts, axis=1)

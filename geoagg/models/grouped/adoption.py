@@ -20,7 +20,8 @@ def in_money(index: MemberIndex, raw: NDArray) -> tuple[NDArray, NDArray]:
 
     The cost's own coefficient is -1 / sigma of the first regime, which gives the scale.
     """
-    n_terms, cost = len(index.design.terms), index.cost_term
+    n_terms = len(index.design.terms)
+    cost = index.cost_term
     if not raw[cost] < 0:
         raise EstimationError(
             f"Adoption does not fall as {index.cost} rises (its coefficient is {raw[cost]:.3g}), "

@@ -92,7 +92,9 @@ def _select(runs: NDArray, block: Block) -> Block:
     rows: Any = slice(block.starts[runs[0]], block.starts[runs[-1] + 1])
     if rows.stop - rows.start > starts[-1]:
         rows = np.repeat(block.starts[runs] - starts[:-1], lengths) + np.arange(starts[-1])
-    design, area, offset = block.design_at(rows), block.area[rows], block.offset[:, rows]
+    design = block.design_at(rows)
+    area = block.area[rows]
+    offset = block.offset[:, rows]
     return Block(design, area, offset, starts, block.units[runs], {})
 
 
@@ -100,5 +102,6 @@ def _join(counts: NDArray, scaling: Scaling, *pieces: Block) -> CountBlock:
     whole = Block.join(pieces, float)
     whole.design[:] -= scaling.center[:, None]
     whole.design[:] /= scaling.scale[:, None]
-    offset, regime = whole.offset[0].copy(), whole.offset[1].astype(np.int16)
+    offset = whole.offset[0].copy()
+    regime = whole.offset[1].astype(np.int16)
     return CountBlock(whole.design, whole.area, offset, regime, whole.starts, whole.units, counts)

@@ -45,7 +45,8 @@ class Counts:
         if (silent := ~known & (size > 0)).any():
             note(f"There is no count for {counted(silent.sum(), 'unit')}: {listing(ids[silent])}.")
 
-        fitted, partial = known & (usable > 0), known & (usable < size)
+        fitted = known & (usable > 0)
+        partial = known & (usable < size)
         lacking = [v for v, n in zip(variables, having, strict=True) if (n < size)[known].any()]
         if proportions:
             units_without_members(ids[known & ~fitted])
@@ -90,7 +91,8 @@ def _by_unit(published: pd.Series, ids: pd.Index) -> NDArray:
 
 def _tally(columns: Columns, variables: Sequence[str], n_units: int) -> NDArray:
     """By unit: the members, those with every variable, and those with each."""
-    unit, is_member = columns["unit"], columns["area"] > 0
+    unit = columns["unit"]
+    is_member = columns["area"] > 0
     size = np.bincount(unit[is_member], minlength=n_units)
     gaps = [is_member & ~is_present(columns[name]) for name in variables]
     any_gap = np.logical_or.reduce(gaps) if gaps else np.zeros(len(unit), bool)

@@ -93,7 +93,8 @@ class MemberIndex:
     ) -> tuple[NDArray, NDArray]:
         """A block's area-weighted sum of probabilities, and its gradient."""
         coefficients, sigmas = self.split(params)
-        offset, regime = block.offset[0], block.offset[1].astype(int)
+        offset = block.offset[0]
+        regime = block.offset[1].astype(int)
         index = (coefficients @ block.design + offset + subsidy) / sigmas[regime]
         slope = block.area * self.link.density(index) / sigmas[regime]
         gradient = block.design @ slope

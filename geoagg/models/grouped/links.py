@@ -40,7 +40,8 @@ class Probit:
 
     @staticmethod
     def log_odds(index: NDArray) -> tuple[NDArray, NDArray | None, NDArray | None]:
-        size, sign = np.abs(index), np.sign(index)
+        size = np.abs(index)
+        sign = np.sign(index)
         rare = _hazard(size)
         density = Probit.density(size)
         tail = density / rare

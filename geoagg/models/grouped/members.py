@@ -29,8 +29,10 @@ def probabilities_given(
     units, tilts, lengths, spectrum = map(np.concatenate, zip(*parts, strict=True))
 
     n_units = len(counts.fitted)
-    tilt, (first, last) = np.full(n_units, np.nan), np.zeros((2, n_units), np.int64)
-    tilt[units], last[units] = tilts, np.cumsum(lengths)
+    tilt = np.full(n_units, np.nan)
+    (first, last) = np.zeros((2, n_units), np.int64)
+    tilt[units] = tilts
+    last[units] = np.cumsum(lengths)
     first[units] = last[units] - lengths
     return map_rows(_given, index.arrays(ds), index, params, spectrum, (tilt, first, last))
 

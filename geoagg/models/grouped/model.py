@@ -88,7 +88,8 @@ class GroupedLogit:
         flat = with_member_variables(ds, variables)
         check_quantity(flat, "offset", offset)
         check_quantity(flat, "cost", cost)
-        self._formula, self._ds = formula, ds
+        self._formula = formula
+        self._ds = ds
         self._counts = Counts.of(counts, flat, ds.indexes["unit_id"], variables, proportions)
 
         fitted = self._counts.fitted
@@ -131,7 +132,8 @@ class GroupedLogit:
 
         optimum = self._maximise(likelihood, max_iterations)
         positions, expected, variance = likelihood.count_moments(optimum.point)
-        order, at = np.argsort(positions), optimum.evaluation
+        order = np.argsort(positions)
+        at = optimum.evaluation
         table = self._unit_table(expected[order], variance[order])
         if cov_type == "hessian" and method == "exact" and optimum.converged:
             _report_overdispersion(table)
@@ -165,8 +167,10 @@ class GroupedLogit:
         self, likelihood: CountLikelihood, max_iterations: int
     ) -> Optimum[CountEvaluation]:
         """Start from the mean probability, which only an intercept can give."""
-        terms, n_members = self._index.design.terms, self._counts.size.sum()
-        start, later_sigmas = np.zeros(len(terms)), self._index.names[len(terms) :]
+        terms = self._index.design.terms
+        n_members = self._counts.size.sum()
+        start = np.zeros(len(terms))
+        later_sigmas = self._index.names[len(terms) :]
         if terms[0] == "Intercept":
             offset = np.ravel(self._members.typical_offsets())[0]
             start[0] = self._index.link.quantile(self._counts.count.sum() / n_members) - offset
@@ -178,7 +182,8 @@ class GroupedLogit:
 
     def _to_params(self, point: NDArray) -> tuple[NDArray, NDArray]:
         """The parameters as the user reads them, and their Jacobian in the optimiser's."""
-        to_raw, n_terms = np.eye(len(point)), len(self._index.design.terms)
+        to_raw = np.eye(len(point))
+        n_terms = len(self._index.design.terms)
         to_raw[:n_terms, :n_terms] = self._members.scaling.to_raw()
         if not self._index.cost:
             return to_raw @ point, to_raw
@@ -195,7 +200,8 @@ class GroupedLogit:
         return pd.DataFrame(columns, self._ds.indexes["unit_id"][fitted])
 
     def _check_identified(self, sandwich: bool) -> None:
-        counts, names = self._counts, self._index.names
+        counts = self._counts
+        names = self._index.names
         if names.has_duplicates:
             raise InputError(f"A term cannot be called {listing(names[names.duplicated()])}.")
         if counts.count.sum() in (0, counts.size.sum()):
@@ -252,7 +258,8 @@ def _search(
 def _binomial(block: CountBlock, link: Link, point: NDArray) -> tuple[float, NDArray, NDArray]:
     """As if each member had its unit's mean probability: cheap, and consistent too."""
     index, jacobian = index_and_jacobian(block, point)
-    size, count = np.diff(block.starts), block.counts
+    size = np.diff(block.starts)
+    count = block.counts
     mean = block.unit_means(link.probability(index)).clip(1e-15, 1 - 1e-15)
     slopes = unit_sums(jacobian, link.density(index), block.starts).T
     variance = size * mean * (1 - mean)

@@ -37,7 +37,6 @@ class FitContext:
 class GroupedResults(Results):
     """`params` is by term. With a cost it is in money, and ends with each regime's sigma."""
 
-    _kind = "grouped"
     _title = "Grouped logit"
 
     def __init__(
@@ -48,11 +47,18 @@ class GroupedResults(Results):
         context: FitContext | None = None,
     ) -> None:
         super().__init__(estimate, facts["formula"])
-        self._index, self._fit_facts, self._context = index, dict(facts), context
-        self._design, self._point = index.design, self.params.to_numpy()
-        others = index.offset, index.regime
-        self._predictor = Predictor(design=index.design, offsets=others, output="probability")
+        self._index = index
+        self._fit_facts = dict(facts)
+        self._context = context
+        self._design = index.design
+        self._point = self.params.to_numpy()
         self.method: str = facts["method"]
+
+    @property
+    def predictor(self) -> Predictor:
+        """Internal: what `predict` reads and gives."""
+        others = self._index.offset, self._index.regime
+        return Predictor(design=self._design, offsets=others, output="probability")
 
     def predict(
         self, ds: xr.Dataset, counts: pd.Series | None = None, *, proportions: bool = False
@@ -77,7 +83,8 @@ class GroupedResults(Results):
         table = super().coefficients(alpha)
         if self._index.cost:
             sigmas = table.iloc[len(self._design.terms) - 1 :]
-            sigma, half_width = sigmas["estimate"], _relative_half_width(sigmas)
+            sigma = sigmas["estimate"]
+            half_width = _relative_half_width(sigmas)
             table.loc[sigmas.index, "lower"] = sigma / (1 + half_width)
             table.loc[sigmas.index, "upper"] = sigma / (1 - half_width).clip(lower=0)
         return table
@@ -107,7 +114,8 @@ class GroupedResults(Results):
     def lr_test(self, restricted: Results) -> ChiSquareTest:
         """The likelihood-ratio test against a fit with fewer terms, or one sigma for all."""
         if isinstance(restricted, GroupedResults):
-            mine, its = self._fit_facts, restricted._fit_facts
+            mine = self._fit_facts
+            its = restricted._fit_facts
             for key in ("link", "method", "members", "ones"):
                 if mine[key] != its[key]:
                     raise InputError(
@@ -177,19 +185,19 @@ class GroupedResults(Results):
             raise InputError("A saved model does not hold the data that this needs. Fit it again.")
         return self._context
 
-    def _facts(self) -> dict[str, object]:
+    def facts(self) -> dict[str, object]:
         shown = {key: self._fit_facts[key] for key in ("link", "method")}
         shown |= {key: getattr(self._index, key) for key in ("offset", "cost", "regime")}
         members = "{members:,}, of which {ones:,} are counted".format_map(self._fit_facts)
         stated = {key.capitalize(): value for key, value in shown.items() if value}
-        return super()._facts() | {"Members": members} | stated
+        return super().facts() | {"Members": members} | stated
 
-    def _state(self) -> dict[str, Any]:
+    def state(self) -> dict[str, Any]:
         estimate = self._estimate.state()
         return {"estimate": estimate, "index": self._index.state(), "facts": self._fit_facts}
 
     @classmethod
-    def _from_state(cls, state: Mapping[str, Any]) -> Self:
+    def from_state(cls, state: Mapping[str, Any]) -> Self:
         estimate = Estimate.from_state(state["estimate"])
         return cls(estimate, MemberIndex.from_state(state["index"]), state["facts"])
 

@@ -26,9 +26,11 @@ from geoagg.estimation.observations import Pool
 from geoagg.estimation.scan import complete, member_arrays
 from geoagg.members import as_prediction, by_unit
 
-HARVESTS, EXPOSURE = "harvests", "exposure"  # coordinates along `member`
+HARVESTS = "harvests"
+EXPOSURE = "exposure"  # coordinates along `member`
 LAND = "exposed land"  # the same, on a part's members: the area of those with any exposure
-_LEAST_SHARE, _LEAST_HEADROOM = 1e-10, 100
+_LEAST_SHARE = 1e-10
+_LEAST_HEADROOM = 100
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,8 @@ class Part:
     def under_ceiling(self, rates: NDArray, headroom: float) -> Self:
         """With a ceiling `headroom` times the highest rate, or less to keep the lowest from 0."""
         rates = rates[rates > 0] if (rates > 0).any() else np.ones(1)
-        highest, most = rates.max(), rates.min() / _LEAST_SHARE
+        highest = rates.max()
+        most = rates.min() / _LEAST_SHARE
         return replace(self, ceiling=max(min(headroom * highest, most), _LEAST_HEADROOM * highest))
 
     def scale(self, ds: xr.Dataset) -> xr.Variable:
@@ -82,7 +85,8 @@ class Part:
 
     def of_land(self, shares: xr.DataArray, ds: xr.Dataset) -> xr.DataArray:
         """A prediction on `members(ds)` as one on `ds`. Land with no room holds nothing."""
-        scale, area = self.scale(ds), ds["area"].variable
+        scale = self.scale(ds)
+        area = ds["area"].variable
         values = (shares.variable * scale * self.ceiling).where((scale > 0) | (area <= 0), 0)
         return as_prediction(values.data, ds, str(shares.name), shares["class"].values.tolist())
 

@@ -12,7 +12,7 @@ from scipy import linalg
 from geoagg.estimation.design import Design
 from geoagg.estimation.results import Estimate, Results
 from geoagg.members import M2_PER_HECTARE, OTHER, SUMMED, as_prediction
-from geoagg.models.interface import from_state, state_of
+from geoagg.models.interface import restored, stored
 from geoagg.models.joined.parts import Part
 from geoagg.models.shares.results import SharePredictor, ShareResults
 
@@ -26,14 +26,15 @@ class JoinedResults(ShareResults):
     curves and marginal effects are those of one harvest. Seasons are taken to err independently.
     """
 
-    _kind = "joined"
     _title = "Logits by season or harvest"
     _output = "shares"
     parts: dict[str, ShareResults]
 
     def __init__(self, fits: Mapping[Part, ShareResults], classes: Sequence[str]) -> None:
-        self._fits, self.parts = dict(fits), {part.name: fit for part, fit in fits.items()}
-        self.base, self.classes = OTHER, list(classes)
+        self._fits = dict(fits)
+        self.parts = {part.name: fit for part, fit in fits.items()}
+        self.base = OTHER
+        self.classes = list(classes)
         each = list(fits.values())
         estimate = Estimate(
             params=pd.concat([self._params(part, fit) for part, fit in fits.items()]),
@@ -68,8 +69,8 @@ class JoinedResults(ShareResults):
         rank = curves["class"].map(self.classes.index)
         return curves.iloc[np.argsort(rank, kind="stable")].reset_index(drop=True)
 
-    def _marginal_effects(self, alpha: float, sampled: bool = False) -> pd.DataFrame:
-        each = [fit._marginal_effects(alpha, sampled) for fit in self.parts.values()]
+    def average_effects(self, alpha: float = 0.05, sampled: bool = False) -> pd.DataFrame:
+        each = [fit.average_effects(alpha, sampled) for fit in self.parts.values()]
         effects = self._stacked(each)
         return effects.loc[self.classes] if len(effects) else effects
 
@@ -84,9 +85,9 @@ class JoinedResults(ShareResults):
         return fit.params
 
     @property
-    def _predictor(self) -> SharePredictor:
+    def predictor(self) -> SharePredictor:
         """What the parts read. Only their own predictors have coefficients."""
-        each = [fit._predictor for fit in self.parts.values()]
+        each = [fit.predictor for fit in self.parts.values()]
         offsets = {k: v for one in each for k, v in zip(one.classes[1:], one.offsets, strict=False)}
         effects = [one.unit_effects for one in each if one.unit_effects is not None]
         joined = pd.concat(effects, axis=1).reindex(columns=self.classes) if effects else None
@@ -100,23 +101,20 @@ class JoinedResults(ShareResults):
             output=self._output,
         )
 
-    def _facts(self) -> dict[str, object]:
+    def facts(self) -> dict[str, object]:
         title = next(iter(self.parts.values()))._title
-        return {"Parts": ", ".join(self.parts), "Each part": title} | Results._facts(self)
+        return {"Parts": ", ".join(self.parts), "Each part": title} | Results.facts(self)
 
-    def _state(self) -> dict[str, Any]:
-        parts = [
-            asdict(part) | dict(zip(("model", "state"), state_of(fit), strict=True))
-            for part, fit in self._fits.items()
-        ]
+    def state(self) -> dict[str, Any]:
+        parts = [asdict(part) | stored(fit) for part, fit in self._fits.items()]
         return {"classes": self.classes, "parts": parts}
 
     @classmethod
-    def _from_state(cls, state: Mapping[str, Any], kind: type[Design] = Design) -> Self:
+    def from_state(cls, state: Mapping[str, Any], kind: type[Design] = Design) -> Self:
         fits: dict[Part, Any] = {
             Part(
                 str(part["name"]), tuple(part["classes"]), float(part["ceiling"]), part["variable"]
-            ): from_state(part["model"], part["state"])
+            ): restored(part)
             for part in state["parts"]
         }
         listed = sorted(name for fit in fits.values() for name in fit.classes)
@@ -132,7 +130,6 @@ class CountResults(JoinedResults):
     `odds_ratios` are ratios of rates, and marginal effects are changes in the rate.
     """
 
-    _kind = "counts"
     _title = "Log-linear model of counts"
     _output = "counts"
 

@@ -41,7 +41,8 @@ class ValueGroups:
 
         variables: list[str] = []
         values: list[Any] = []
-        rows, each = [], Chunks(design.variables).map(groups_of)
+        rows = []
+        each = Chunks(design.variables).map(groups_of)
         for name, (group, found) in zip(design.variables, each, strict=True):
             rows.append(len(values) + group)
             variables += [name] * len(found)
@@ -85,7 +86,8 @@ class ResponseCurves:
         Where units have effects of their own, those make up for a change in the coefficients, so
         `holding_units` counts only what it moves within units.
         """
-        area, count = members["area"].astype(float), len(groups.values)
+        area = members["area"].astype(float)
+        count = len(groups.values)
 
         def gradients_of(rows: NDArray) -> NDArray:
             piece = {name: members[name][rows] for name in design.variables}
@@ -95,7 +97,8 @@ class ResponseCurves:
             return _gradients(terms, slopes, groups.of_members[:, rows], count, unit)
 
         # In order of unit, so that few units are split.
-        order, step = np.argsort(members["unit"], kind="stable"), design.piece_rows
+        order = np.argsort(members["unit"], kind="stable")
+        step = design.piece_rows
         gradients = Chunks(np.split(order, range(step, len(order), step))).reduce(gradients_of)
         odds = _against_the_rest(covariance, (shares * area) @ shares.T)
         variances = ((gradients @ odds) * gradients).sum(2).clip(0)
@@ -177,7 +180,8 @@ def _against_the_rest(covariance: NDArray, overlap: NDArray) -> NDArray:
     The rest are taken in the proportions in which they share its land, which is exact for two
     classes. It spares a product with the whole covariance for every group.
     """
-    identity, others = np.eye(len(overlap)), len(overlap) - 1
+    identity = np.eye(len(overlap))
+    others = len(overlap) - 1
     rest = overlap * (1 - identity)
     contrasts = (identity - rest / rest.sum(1, keepdims=True).clip(1e-300))[:, 1:]
     blocks = covariance.reshape(others, len(covariance) // others, others, -1)

@@ -18,7 +18,8 @@ from geoagg.models.shares.results import SharePredictor
 
 Offset = str | Mapping[str, str] | None
 
-_MOSTLY_WITHIN, NEARLY_ALL_WITHIN = 0.5, 0.95
+_MOSTLY_WITHIN = 0.5
+NEARLY_ALL_WITHIN = 0.95
 
 
 def prior_offset(
@@ -107,7 +108,8 @@ def observation_weights(
         return np.ones(len(observations))
     if not isinstance(weights, pd.Series):
         raise InputError("weights must be a pandas Series indexed by unit id.")
-    rows, by_unit = locate(weights.index, unit_ids, "weights"), np.full(len(unit_ids), np.nan)
+    rows = locate(weights.index, unit_ids, "weights")
+    by_unit = np.full(len(unit_ids), np.nan)
     by_unit[rows[rows >= 0]] = weights.to_numpy(float)[rows >= 0]
     if (wrong := observations.covered & ~(np.isfinite(by_unit) & (by_unit >= 0))).any():
         raise InputError(

@@ -82,7 +82,8 @@ class ShareResults(Results):
         profile: Profile | None = None,
     ) -> None:
         super().__init__(estimate, predictor.design.formula.text)
-        self._logit, self._kept_data = predictor, data
+        self._logit = predictor
+        self._kept_data = data
         self.base = predictor.classes[0]
         self.classes = [predictor.classes[k] for k in predictor.listed]
         if profile:
@@ -90,7 +91,8 @@ class ShareResults(Results):
 
     def predict(self, ds: xr.Dataset) -> xr.DataArray:
         """Each member's share of each listed class, lazily if `ds` is lazy. Not calibrated."""
-        arrays, effects = self._logit.arrays(ds), self._predictor.effects_of(ds.indexes["unit_id"])
+        arrays = self._logit.arrays(ds)
+        effects = self.predictor.effects_of(ds.indexes["unit_id"])
         tail = (len(self.classes),)
         shares = map_rows(_predict_chunk, arrays, self._logit, effects, tail=tail)
         return as_prediction(shares, ds, "share", self.classes)
@@ -102,7 +104,7 @@ class ShareResults(Results):
 
     def marginal_effects(self, alpha: float = 0.05) -> pd.DataFrame:
         """The change in each class's share per unit of each variable, averaged over the area."""
-        return self._marginal_effects(alpha)
+        return self.average_effects(alpha)
 
     def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
         """By how much one more of a term multiplies a class's share relative to the base's."""
@@ -129,21 +131,29 @@ class ShareResults(Results):
 
         return plot_response(self.response_curves(), variable, ax=ax)
 
-    def _components(self) -> list[tuple[float, "ShareResults"]]:
+    def weighted_components(self) -> list[tuple[float, "ShareResults"]]:
+        """Internal: the single logits whose maps, with these weights, make this fit's."""
         return [(1.0, self)]
 
-    def _with_labels(self, effects: LabelEffects, shifts: pd.DataFrame) -> Self:
+    def with_labels(self, effects: LabelEffects, shifts: pd.DataFrame) -> Self:
+        """Internal: a copy of the fit that adds what labelled points showed.
+
+        `shifts` are the means of `effects` by unit id, which any unit effects take back.
+        """
         other = copy(self)
-        other._logit, other._of_totals = replace(self._logit, labels=effects), self
+        other._logit = replace(self._logit, labels=effects)
+        other._of_totals = self
         vars(other).pop("_curves", None)
         return other
 
-    def _marginal_effects(self, alpha: float, sampled: bool = False) -> pd.DataFrame:
+    def average_effects(self, alpha: float = 0.05, sampled: bool = False) -> pd.DataFrame:
+        """Internal: the marginal effects. If `sampled`, from few enough members to be quick."""
         if self._of_totals is not None:  # the unit effects here make room for the correction
-            return self._of_totals._marginal_effects(alpha, sampled)
+            return self._of_totals.average_effects(alpha, sampled)
         data = _few_members(self) if sampled else self._data
-        ds, listed = data.ds, self._logit.listed
-        model = self._logit.coefficients, self._predictor.effects_of(ds.indexes["unit_id"])
+        ds = data.ds
+        listed = self._logit.listed
+        model = self._logit.coefficients, self.predictor.effects_of(ds.indexes["unit_id"])
         labels, effects, jacobians = average_effects(data.members, ds, _class_areas, *model)
         index = pd.MultiIndex.from_product([self.classes, labels], names=["class", "variable"])
         values = pd.Series(effects[:, listed].T.ravel(), index)
@@ -152,12 +162,14 @@ class ShareResults(Results):
 
     @cached_property
     def _curves(self) -> ResponseCurves | None:
-        predictor = self._predictor
+        predictor = self.predictor
         if self._kept_data is None or not predictor.design.variables:
             return None
-        members, effects = self._scan.sample, predictor.effects_of(self._data.ds.indexes["unit_id"])
+        members = self._scan.sample
+        effects = predictor.effects_of(self._data.ds.indexes["unit_id"])
         shares = member_shares(predictor.index(members) + effects[members["unit"]].T)
-        design, covariance = predictor.design, self._estimate.covariance
+        design = predictor.design
+        covariance = self._estimate.covariance
         groups = ValueGroups.by_value(members, design)
         return ResponseCurves.of(groups, members, shares, design, covariance, bool(effects.any()))
 
@@ -172,7 +184,8 @@ class ShareResults(Results):
         return ResponseCurves.of(groups, members, shares, design, self._estimate.covariance)
 
     @property
-    def _predictor(self) -> SharePredictor:
+    def predictor(self) -> SharePredictor:
+        """Internal: what `predict` reads and gives."""
         return self._logit
 
     @property
@@ -190,10 +203,10 @@ class ShareResults(Results):
     def _profile(self) -> Profile:
         return self._scan.profile(self._logit.design.variables)
 
-    def _facts(self) -> dict[str, object]:
-        return super()._facts() | {"Base class": self.base}
+    def facts(self) -> dict[str, object]:
+        return super().facts() | {"Base class": self.base}
 
-    def _state(self) -> dict[str, Any]:
+    def state(self) -> dict[str, Any]:
         numbers = {"estimate": self._estimate.state(), "profile": vars(self._profile)}
         numbers["response_curves"] = self._curves.state() if self._curves else {}
         if self._logit.labels:
@@ -202,8 +215,9 @@ class ShareResults(Results):
         return fields | {"design": self._logit.design.state()} | numbers
 
     @classmethod
-    def _from_state(cls, state: Mapping[str, Any], kind: type[Design] = Design) -> Self:
-        estimate, design = Estimate.from_state(state["estimate"]), kind.from_state(state["design"])
+    def from_state(cls, state: Mapping[str, Any], kind: type[Design] = Design) -> Self:
+        estimate = Estimate.from_state(state["estimate"])
+        design = kind.from_state(state["design"])
         fields = {name: list(state[name]) for name in _STORED_FIELDS}
         labels = LabelEffects.from_state(state["labels"]) if "labels" in state else None
         predictor = SharePredictor.of(estimate.params, design, labels=labels, **fields)
@@ -213,23 +227,9 @@ class ShareResults(Results):
         return results
 
 
-def components_of(fit: ShareResults) -> list[tuple[float, ShareResults]]:
-    """The single logits whose maps, with these weights, make the fit's."""
-    return fit._components()
-
-
-def with_labels(fit: ShareResults, effects: LabelEffects, shifts: pd.DataFrame) -> ShareResults:
-    """A copy that adds `effects`. Any unit effects take back `shifts`, their means by unit id."""
-    return fit._with_labels(effects, shifts)
-
-
-def sampled_marginal_effects(fit: ShareResults, alpha: float = 0.05) -> pd.DataFrame:
-    """As `marginal_effects`, from few enough members to be quick whatever the data's size."""
-    return fit._marginal_effects(alpha, sampled=True)
-
-
 def _few_members(fit: ShareResults) -> FittedData:
-    members, sample = fit._data.members, fit._scan.sample
+    members = fit._data.members
+    sample = fit._scan.sample
     contrasts = len(members.variables) + sum(map(len, members.design.levels.values()))
     size = np.clip(_SAMPLED_VALUES // (contrasts * len(fit.params) + 1), 2_000, 20_000)
     rows = np.argsort(uniform_by_key(np.arange(len(sample["unit"]))))[:size]
@@ -260,12 +260,14 @@ def _class_areas(block: Block, coefficients: NDArray, effects: NDArray) -> tuple
 
 
 def _flag_chunk(columns: Columns, profile: Profile) -> NDArray:
-    outside, mapped = np.zeros(len(columns["unit"]), bool), columns["area"] > 0
+    outside = np.zeros(len(columns["unit"]), bool)
+    mapped = columns["area"] > 0
     for name, values in columns.items():
         mapped &= pd.notna(values)
         if name in profile.levels:
             outside |= level_positions(values, profile.levels[name]) < 0
         elif name in profile.quantiles:
-            low, high = profile.quantiles[name][0], profile.quantiles[name][-1]
+            low = profile.quantiles[name][0]
+            high = profile.quantiles[name][-1]
             outside |= (values < low) | (values > high)
     return np.where(mapped, outside, np.nan).astype(np.float32)

@@ -27,7 +27,9 @@ from geoagg.models.spatial.penalties import INTERCEPT_PENALTY, Reduced
 # Predictions always lean on neighbours this much, as layers that fit by chance would say not to.
 SMOOTHING = 0.2
 _PRIOR_ODDS_AGAINST = 6.0  # log odds, set on simulated noise alone
-_MANY_PLACES, _FOLDS_OF_FEW, _FOLDS_OF_MANY = 60, 10, 5
+_MANY_PLACES = 60
+_FOLDS_OF_FEW = 10
+_FOLDS_OF_MANY = 5
 _FEWEST_PLACES = 4
 
 Estimator = Callable[[NDArray], NDArray]  # coefficients, from the observations that are kept
@@ -89,7 +91,8 @@ def _errors(
     likelihood: ClassLikelihood, at: Linearised, place: NDArray, estimate: Estimator
 ) -> NDArray:
     """`place` is in order on the ground, so that the folds are interleaved."""
-    count, model = place.max(initial=-1) + 1, at.model
+    count = place.max(initial=-1) + 1
+    model = at.model
     if count < _FEWEST_PLACES:
         return np.zeros(len(place))
     fold = place % (_FOLDS_OF_MANY if count > _MANY_PLACES else _FOLDS_OF_FEW)

@@ -111,13 +111,15 @@ class ClassLikelihood:
     def linearise(self, point: NDArray) -> Linearised:
         """With (X, Z) = √(w / V) ∂H, a scoring step is their least squares."""
         unit_areas, by_term = self._sums(point)
-        areas, scaling = self.units @ unit_areas, self.structure.scaling
+        areas = self.units @ unit_areas
+        scaling = self.structure.scaling
         total = areas.sum(1)
         rest, fitted = (areas / total[:, None]).clip(1e-30).T
         weights = self.weights / self.weights.mean() / (self._mean * (1 - self._mean))
         # V has a floor, or a unit whose figure cannot be reached would outweigh all others.
         root = np.sqrt(weights / np.maximum(fitted * rest, 1e-3 * np.abs(self.shares - fitted)))
-        per_area, units = root / total, self.units
+        per_area = root / total
+        units = self.units
         terms = units @ by_term
         terms = (terms - terms[:, :1] * scaling.center) * (per_area[:, None] / scaling.scale)
         slopes = per_area.repeat(np.diff(units.indptr)) * by_term[units.indices, 0]
@@ -130,7 +132,8 @@ class ClassLikelihood:
 
     def given(self, b: NDArray) -> Self:
         """The likelihood of the intercept and the effects alone, with the slopes of `b`."""
-        raw, sample = self.structure.scaling.to_raw() @ np.r_[0, b[1:]], self.sample
+        raw = self.structure.scaling.to_raw() @ np.r_[0, b[1:]]
+        sample = self.sample
         offsets = sample.index(raw[None]) if raw.any() else sample.offsets
         sample = replace(sample, terms=np.ones_like(sample.terms[:, :1]), offsets=offsets)
         structure = replace(self.structure, scaling=Scaling.none(1), within=np.zeros((1, 1)))
@@ -148,7 +151,8 @@ class ClassLikelihood:
 
     def start(self) -> NDArray:
         """No effect of the layers, and each place near its own figure."""
-        level, touched = special.logit(self._mean), (self.units @ self._places).T
+        level = special.logit(self._mean)
+        touched = (self.units @ self._places).T
         own = special.logit(0.9 * self.shares + 0.1 * self._mean) - level
         effects = touched @ own / touched.sum(1).clip(1)
         offsets = self.sample.offsets[np.abs(self.sample.offsets) < -EXCLUDED / 2]

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from scipy import sparse, special
 
 from geoagg.errors import InputError, listing, note, warn
-from geoagg.estimation.balance import Figures, against_base, balance
+from geoagg.estimation.balance import Targets, against_base, balance
 from geoagg.estimation.basis import Basis
 from geoagg.estimation.blocks import DesignedMembers
 from geoagg.estimation.chunks import Chunks, serial_blas
@@ -29,7 +29,6 @@ from geoagg.estimation.sampling import sample_members
 from geoagg.estimation.scaling import Scaling
 from geoagg.estimation.scan import Profile, fit_design, scan
 from geoagg.members import EXCLUDED, check_members, covariates, is_categorical
-from geoagg.models.interface import predictor_of
 from geoagg.models.shares.inputs import (
     Offset,
     observation_weights,
@@ -49,7 +48,9 @@ from geoagg.models.spatial.search import Candidate, ClassFit, ClassSearch
 
 Fits = dict[int, ClassFit]  # by the number of the class
 
-_SAMPLE_SIZE, _FEWEST_PER_UNIT, _MOST_PER_UNIT = 300_000, 16, 1_000
+_SAMPLE_SIZE = 300_000
+_FEWEST_PER_UNIT = 16
+_MOST_PER_UNIT = 1_000
 _LEAST_GAIN = 0.05
 _UNSEEN = 1e-6  # the coverage of a class with no figures
 
@@ -103,7 +104,9 @@ class SpatialLogit:
         offset: Offset = None,
     ) -> None:
         check_members(ds)
-        self._ds, self._weights, self._centres = ds, weights, unit_places(ds)
+        self._ds = ds
+        self._weights = weights
+        self._centres = unit_places(ds)
         observations = Observations.of(shares, ds.indexes["unit_id"], pools)
         self._offsets = offsets_by_class(offset, observations.classes, ds)
         known = list(filter(None, self._offsets))
@@ -139,7 +142,8 @@ class SpatialLogit:
     def _sampled(self, ds: xr.Dataset, design: Design) -> Sampled:
         parameter_index(self._observations, design)  # refuses too many before the work
         members = DesignedMembers(design, ds, np.ones(ds.sizes["unit_id"], bool), self._offsets)
-        sample, n_classes = Sample.of(ds, design, self._offsets), len(self._observations.classes)
+        sample = Sample.of(ds, design, self._offsets)
+        n_classes = len(self._observations.classes)
         structure = self._structure(design, sample)
         levels = _offset_levels(sample) if self._offsets else np.zeros(n_classes - 1)
         # Two classes need one fit. With more, each is fitted against the rest, the base too.
@@ -149,8 +153,10 @@ class SpatialLogit:
 
     def _joined(self, sampled: Sampled, fits: Fits) -> SpatialResults:
         """The multinomial logit that is nearest to the classes' fits against the rest."""
-        members, observations = sampled.data.members, self._observations
-        to_raw, coverage = sampled.structure.scaling.to_raw(), _coverage(fits)
+        members = sampled.data.members
+        observations = self._observations
+        to_raw = sampled.structure.scaling.to_raw()
+        coverage = _coverage(fits)
         areas = self._unit_areas(fits, coverage)
         mixing = _to_multinomial(coverage, areas)
         params = mixing @ np.array([to_raw @ fit.coefficients for fit in fits.values()])
@@ -185,7 +191,8 @@ class SpatialLogit:
 
     def _by_class(self, values: dict[int, float]) -> pd.Series:
         """The values of the table's classes. Two classes share one fit."""
-        classes, listed = self._observations.classes, self._observations.listed
+        classes = self._observations.classes
+        listed = self._observations.listed
         found = [values.get(classes.index(name), values[1]) for name in listed]
         return pd.Series(found, pd.Index(listed, name="class"), float)
 
@@ -236,7 +243,8 @@ class SpatialLogit:
         if self._offsets:
             offsets = sample.offsets - offset_levels[:, None]
             sample = replace(sample, offsets=_against_rest(offsets, k, observations.mean_shares()))
-        units, weights = observations.units[used], (weights * portion)[used]
+        units = observations.units[used]
+        weights = (weights * portion)[used]
         return ClassLikelihood.of(structure, sample, units, shares[used], weights)
 
     def _unit_areas(self, fits: Fits, coverage: dict[int, float]) -> NDArray:
@@ -254,7 +262,7 @@ def report_faults(results: SpatialResults) -> None:
         warn("The spatial model did not quite converge. Use fewer layers.")
     report_weak_terms(results.within_unit_variation(), "The model shrinks its effect.")
     idle = results.layer_gain.index[results.layer_gain < _LEAST_GAIN]
-    if len(idle) and predictor_of(results).design.variables:
+    if len(idle) and results.predictor.design.variables:
         note(
             f"The layers add nothing to smoothing for {listing(idle)}, as judged on units left out "
             "of the fit. Look for layers that bear on where each is found, or use smaller units."
@@ -296,7 +304,8 @@ def _scaling_and_groups(design: Design, mean: NDArray, variance: NDArray) -> tup
     """A basis is scaled for its penalties already. A formula's terms each get one variance."""
     scaling = Scaling.unchecked(design.terms, mean, np.diag(variance))
     if isinstance(design, Basis):
-        families, sizes = [f for f, _ in design.groups], [len(t) for _, t in design.groups]
+        families = [f for f, _ in design.groups]
+        sizes = [len(t) for _, t in design.groups]
         scale = np.ones(len(design.terms))
     else:
         sizes = design.term_widths()[1:]
@@ -308,14 +317,15 @@ def _scaling_and_groups(design: Design, mean: NDArray, variance: NDArray) -> tup
 
 def _against_rest(offsets: NDArray, k: int, mean_shares: NDArray) -> NDArray:
     """Offsets against the base, as class k's offset against all other classes together."""
-    offsets, others = np.pad(offsets, ((1, 0), (0, 0))), np.arange(len(mean_shares)) != k
+    offsets = np.pad(offsets, ((1, 0), (0, 0)))
+    others = np.arange(len(mean_shares)) != k
     weights = mean_shares[others, None] / mean_shares[others].sum()
     return offsets[k : k + 1] - special.logsumexp(offsets[others], axis=0, b=weights)
 
 
 def _effects_for(areas: NDArray, coefficients: NDArray, sample: Sample) -> NDArray:
     """The (unit, class) effects with which the multinomial gives these areas."""
-    figures = Figures.of_table(areas.clip(1e-10 * areas.sum(1, keepdims=True)))
+    figures = Targets.of_table(areas.clip(1e-10 * areas.sum(1, keepdims=True)))
     summing = partial(measure, sample.indexed(coefficients))
     offsets, _ = balance(figures, summing, np.zeros(areas.shape), 0.05, 12)
     return against_base(offsets).clip(-30, 30)

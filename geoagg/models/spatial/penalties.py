@@ -75,15 +75,18 @@ class Reduced:
     """A linear model with its unit effects solved out, which leaves a small dense problem."""
 
     def __init__(self, model: WorkingModel, smoothing: float) -> None:
-        self.model, self.smoothing = model, smoothing
+        self.model = model
+        self.smoothing = smoothing
         kept = np.broadcast_to(model.kept, model.response.shape)
         self._entries = model.effects.data * kept.repeat(np.diff(model.effects.indptr))
         data = np.column_stack([model.terms, model.response])
         data[~kept] = 0
         self._factors = model.system.factorise(smoothing, self._entries, data)
         products = self._factors.products()
-        self.information, self.score = products[:-1, :-1], products[:-1, -1]
-        self._squares, self._freedom = products[-1, -1], max(kept.sum() - 1, 1)
+        self.information = products[:-1, :-1]
+        self.score = products[:-1, -1]
+        self._squares = products[-1, -1]
+        self._freedom = max(kept.sum() - 1, 1)
 
     def coefficients(self, penalty: NDArray) -> NDArray:
         return np.linalg.solve(self._penalised(penalty), self.score)
@@ -129,7 +132,8 @@ class Reduced:
 def reml_step(model: WorkingModel, old: Penalties, groups: Groups) -> tuple[Penalties, Reduced]:
     """Update the variances, take a Newton step in log λ, and update them again."""
     here = Reduced(model, old.smoothing)
-    penalties, log_smoothing = update_variances(here, old, groups), np.log(old.smoothing)
+    penalties = update_variances(here, old, groups)
+    log_smoothing = np.log(old.smoothing)
 
     def deviance(shift: float) -> float:
         trial = penalties.with_smoothing(log_smoothing + shift)

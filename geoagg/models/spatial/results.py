@@ -25,31 +25,31 @@ class SpatialResults(ShareResults):
     measured on units that were left out of the fit.
     """
 
-    _kind = "spatial"
     _title = "Spatial logit"
     unit_effects: pd.DataFrame
     unexplained: float
     layer_gain: pd.Series
 
     @property
-    def _predictor(self) -> SharePredictor:
-        softening, effects = min(self.unexplained, _MOST_SOFTENING), self.unit_effects
+    def predictor(self) -> SharePredictor:
+        softening = min(self.unexplained, _MOST_SOFTENING)
+        effects = self.unit_effects
         return replace(
             self._logit, accepts_new_levels=True, unit_effects=effects, softening=softening
         )
 
-    def _with_labels(self, effects: LabelEffects, shifts: pd.DataFrame) -> Self:
-        other = super()._with_labels(effects, shifts)
+    def with_labels(self, effects: LabelEffects, shifts: pd.DataFrame) -> Self:
+        other = super().with_labels(effects, shifts)
         own = shifts.reindex(self.unit_effects.index.get_level_values(0), fill_value=0)
         other.unit_effects = self.unit_effects - own.to_numpy()
         return other
 
-    def _facts(self) -> dict[str, object]:
-        return super()._facts() | {"Unexplained": f"{self.unexplained:.0%} of local differences"}
+    def facts(self) -> dict[str, object]:
+        return super().facts() | {"Unexplained": f"{self.unexplained:.0%} of local differences"}
 
-    def _state(self) -> dict[str, Any]:
+    def state(self) -> dict[str, Any]:
         ids = self.unit_effects.index.to_frame(index=False)
-        return super()._state() | {
+        return super().state() | {
             "unexplained": self.unexplained,
             "layer_gain": self.layer_gain.tolist(),
             "offset_levels": np.asarray(self._logit.offset_levels).tolist(),
@@ -58,15 +58,16 @@ class SpatialResults(ShareResults):
         }
 
     @classmethod
-    def _from_state(cls, state: Mapping[str, Any], kind: type[Design] = Design) -> Self:
-        results = super()._from_state(state, Basis if "curves" in state["design"] else kind)
+    def from_state(cls, state: Mapping[str, Any], kind: type[Design] = Design) -> Self:
+        results = super().from_state(state, Basis if "curves" in state["design"] else kind)
         levels = state["unit_ids"]
         ids = pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else pd.Index(levels[0])
         effects = np.array(state["unit_effects"], float)
         results.unit_effects = pd.DataFrame(effects, ids, state["classes"][1:])
         results.unexplained = float(state["unexplained"])
         # Format 1 has neither of these.
-        classes, typical = pd.Index(results.classes, name="class"), state.get("offset_levels", 0)
+        classes = pd.Index(results.classes, name="class")
+        typical = state.get("offset_levels", 0)
         results.layer_gain = pd.Series(state.get("layer_gain"), classes, float)
         results._logit = replace(results._logit, offset_levels=np.array(typical, float))
         return results

@@ -18,7 +18,8 @@ class SaddlePoint:
     """The pattern of the system and of its factors, for any Z with entries where `effects` has."""
 
     def __init__(self, precision: sparse.csc_array, effects: sparse.csr_array) -> None:
-        self.precision, (n_observations, n_places) = precision, effects.shape
+        self.precision = precision
+        (n_observations, n_places) = effects.shape
         ones = sparse.csr_array(
             (np.ones(effects.nnz), effects.indices, effects.indptr), effects.shape
         )
@@ -28,7 +29,8 @@ class SaddlePoint:
         rank = splu(system, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options).perm_c
         self._places, self._observations = np.split(rank.astype(np.int64), [n_places])
 
-        links, self._size = sparse.tril(precision, -1, "coo"), len(rank)
+        links = sparse.tril(precision, -1, "coo")
+        self._size = len(rank)
         of_links = self._below(self._places[links.row], self._places[links.col])
         observation = self._observations.repeat(np.diff(effects.indptr))
         of_effects = self._below(observation, self._places[effects.indices])
@@ -36,7 +38,8 @@ class SaddlePoint:
         order = np.argsort(column, kind="stable")
         position = np.empty_like(order)
         position[order] = np.arange(len(order))
-        self._starts, self._rows = self._starts_of(column), row[order].astype(np.uint32)
+        self._starts = self._starts_of(column)
+        self._rows = row[order].astype(np.uint32)
         self._by_row = self._starts_of(row), np.column_stack([column, position])
 
         keys = (column * self._size + row)[order]
@@ -49,8 +52,10 @@ class SaddlePoint:
         """Under λ and Z's entries, with (observation, column) data on the right-hand side."""
         values = smoothing * self._links
         np.add.at(values, self._of_effects, effects)
-        diagonal, sides = np.full(self._size, -1.0), np.zeros((self._size, data.shape[1]))
-        diagonal[self._places], sides[self._observations] = smoothing * self._own, data
+        diagonal = np.full(self._size, -1.0)
+        sides = np.zeros((self._size, data.shape[1]))
+        diagonal[self._places] = smoothing * self._own
+        sides[self._observations] = data
         eliminate(self._starts, self._rows, *self._by_row, values, diagonal, sides)
         return Factors((self._starts, self._rows, values), diagonal, sides, self._places)
 

@@ -58,13 +58,17 @@ class Sample:
 
     def moments(self, unit_weights: NDArray) -> tuple[NDArray, NDArray, NDArray]:
         """The terms' means and variances by area, and their covariance inside weighted units."""
-        area, sums = self.unit_area, np.zeros((len(self.unit_area), self.terms.shape[1]))
+        area = self.unit_area
+        sums = np.zeros((len(self.unit_area), self.terms.shape[1]))
         add_by_group(self.terms, self.area, self.unit[None], sums)
-        mean, unit_means = sums.sum(0) / area.sum(), sums / area.clip(1e-300)[:, None]
-        centres, per_area = unit_means.astype(self.terms.dtype), unit_weights / area.clip(1e-300)
+        mean = sums.sum(0) / area.sum()
+        unit_means = sums / area.clip(1e-300)[:, None]
+        centres = unit_means.astype(self.terms.dtype)
+        per_area = unit_weights / area.clip(1e-300)
 
         def inside(rows: slice) -> tuple[NDArray, NDArray]:
-            unit, part = self.unit[rows], self.area[rows]
+            unit = self.unit[rows]
+            part = self.area[rows]
             contrasts = (self.terms[rows] - centres[unit]).astype(float, copy=False)
             squares = np.einsum("i,it,it->t", part, contrasts, contrasts)
             contrasts *= np.sqrt(part * per_area[unit])[:, None]

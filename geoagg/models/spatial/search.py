@@ -57,17 +57,20 @@ class ClassSearch:
 
     def by_reml(self) -> Candidate:
         """Alternate REML steps for the penalties with scoring steps. Only the last converges."""
-        likelihood, structure = self.likelihood, self.likelihood.structure
+        likelihood = self.likelihood
+        structure = self.likelihood.structure
         if not likelihood.is_informative:
             return Candidate(HeldOut(*np.zeros((3, len(likelihood.shares)), int)))
         first = Penalties(SMOOTHING, np.full(len(structure.groups.family), _FIRST_VARIANCE))
-        penalties, point = first, likelihood.start()
+        penalties = first
+        point = likelihood.start()
         here = likelihood.linearise(point)
         for steps in [1] * (_ROUNDS - 1) + [self.steps]:
             penalties, reduced = reml_step(here.model, penalties, structure.groups)
             penalty = _penalty(reduced, penalties, structure)
             optimum = _maximise(likelihood, point, penalties.smoothing, penalty, steps, here)
-            point, here = optimum.point, optimum.evaluation.linearised
+            point = optimum.point
+            here = optimum.evaluation.linearised
         afresh = first.with_smoothing(np.log(min(penalties.smoothing, SMOOTHING)))
 
         def estimate(rows: NDArray) -> NDArray:
@@ -87,7 +90,8 @@ class ClassSearch:
         likelihood = self.likelihood
         if not likelihood.is_informative:
             return Candidate(by_reml.held_out)
-        n_terms, start = len(likelihood.structure.within), likelihood.start()
+        n_terms = len(likelihood.structure.within)
+        start = likelihood.start()
         start[n_terms:] /= 1 + smoothing
         penalty = np.diag(np.r_[INTERCEPT_PENALTY, np.full(n_terms - 1, ridge)])
         optimum = _maximise(likelihood, start, smoothing, penalty, self.steps)
@@ -102,16 +106,19 @@ class ClassSearch:
 
     def finish(self, candidate: Candidate, trust: float) -> ClassFit:
         """The fit whose slopes are the candidate's times `trust`."""
-        likelihood, optimum = self.likelihood, candidate.optimum
+        likelihood = self.likelihood
+        optimum = candidate.optimum
         n_terms = len(likelihood.structure.within)
         fit = partial(
             ClassFit, weight=likelihood.weights.sum(), held_out=candidate.held_out.shrunk(trust)
         )
         if optimum is None:
             point = likelihood.start()
-            shares, covariance = likelihood.unit_shares(point), np.zeros((n_terms, n_terms))
+            shares = likelihood.unit_shares(point)
+            covariance = np.zeros((n_terms, n_terms))
             return fit(coefficients=point[:n_terms], covariance=covariance, unit_shares=shares)
-        point, last = optimum.point, optimum.evaluation
+        point = optimum.point
+        last = optimum.evaluation
         covariance = candidate.dispersion * last.reduced.inverse(last.penalty)
         covariance = _shrunk(covariance, point[:n_terms], trust)
         # Layers that fit by chance leave the effects too little to do.
@@ -129,7 +136,8 @@ class ClassSearch:
         )
 
     def _judge(self, optimum: Optimum[Scoring], estimate: Estimator, plain: HeldOut) -> HeldOut:
-        last, at = optimum.evaluation, optimum.evaluation.linearised
+        last = optimum.evaluation
+        at = optimum.evaluation.linearised
         if last.smoothing != SMOOTHING:
             b = optimum.point[: len(last.penalty)]
             at = self.likelihood.linearise(self._with_effects(b, SMOOTHING))
@@ -145,7 +153,8 @@ class ClassSearch:
         return np.r_[level, b[1:], effects]
 
     def _effects_given(self, b: NDArray, smoothing: float) -> Optimum[Scoring]:
-        given, penalty = self.likelihood.given(b), np.array([[INTERCEPT_PENALTY]])
+        given = self.likelihood.given(b)
+        penalty = np.array([[INTERCEPT_PENALTY]])
         return _maximise(given, given.start(), smoothing, penalty, self.steps)
 
 

@@ -17,10 +17,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 # Chosen on simulated change and noise. Skill moved by 0.01 or less at a third or thrice these.
-_PRIOR_PER_MISFIT, _INDEPENDENCE_PER_MISFIT = 0.3, 10.0
+_PRIOR_PER_MISFIT = 0.3
+_INDEPENDENCE_PER_MISFIT = 10.0
 _PRIOR_CHANGE = 0.03
 _LEAST_MISFIT = 1e-8
-_ROUNDS, _STEPS, _TOLERANCE = 6, 40, 1e-6
+_ROUNDS = 6
+_STEPS = 40
+_TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -69,7 +72,8 @@ def _regress(
         rates = _maximise(x, figures, outcome, weights, strength * x_mean[:, None] * prior, rates)
         y = _completed(figures, outcome, x @ rates)
     entropy = max(-y_mean @ np.log(y_mean), _LEAST_MISFIT)
-    left, spread = _divergence(y, x @ rates, weights), _divergence(y, y_mean, weights)
+    left = _divergence(y, x @ rates, weights)
+    spread = _divergence(y, y_mean, weights)
     return _Regression(x_mean[:, None] * rates, y, left / entropy, left / spread)
 
 
@@ -95,7 +99,8 @@ def _maximise(
         inverse = np.linalg.inv(curvature)
         free = (slope + prior / rates - multiplier).T[..., None]
         step = (inverse @ (free - np.linalg.solve(inverse.sum(0), (inverse @ free).sum(0))))[..., 0]
-        before, least = rates, value(rates, amounts)
+        before = rates
+        least = value(rates, amounts)
         for length in 0.5 ** np.arange(12):
             rates = np.maximum(before + length * step.T, before / 50)
             rates /= rates.sum(1, keepdims=True)

@@ -18,7 +18,9 @@ from geoagg.errors import InputError, listing
 from geoagg.estimation.chunks import Chunks, Columns, Rows
 from geoagg.members import OTHER
 
-START, NEAR, CLOSED = "start:", "near:", "closed:"
+START = "start:"
+NEAR = "near:"
+CLOSED = "closed:"
 UNKNOWN = "not mapped"  # the origin of land that the earlier map lacks, which comes last
 ANY = "*"
 
@@ -43,7 +45,8 @@ def fractions(columns: Columns, origins: Sequence[str], prefix: str = START) -> 
 
 def start_areas(ds: xr.Dataset) -> pd.DataFrame:
     """m² by unit and origin."""
-    origins, ids = origins_of(ds), ds.indexes["unit_id"]
+    origins = origins_of(ds)
+    ids = ds.indexes["unit_id"]
     arrays = {name: ds[name].data for name in ("unit", "area", *with_prefix(ds, START))}
     areas = Chunks.of(arrays).reduce(_areas_by_unit, origins, len(ids))
     return pd.DataFrame(areas, ids, [*origins, UNKNOWN])
@@ -76,7 +79,8 @@ def parse_rule(rule: str, origins: Sequence[str], classes: Sequence[str]) -> tup
     """The rule's two names, as the maps spell them. A name may itself hold a colon."""
     sources, targets = ({n.casefold(): n for n in (*names, ANY)} for names in (origins, classes))
     for at in (at for at, character in enumerate(rule) if character == ":"):
-        source, target = rule[:at].strip().casefold(), rule[at + 1 :].strip().casefold()
+        source = rule[:at].strip().casefold()
+        target = rule[at + 1 :].strip().casefold()
         if source in sources and target in targets:
             return sources[source], targets[target]
     raise InputError(

@@ -10,7 +10,7 @@ import xarray as xr
 from geoagg.estimation.design import Design
 from geoagg.estimation.results import Results
 from geoagg.members import offset_name
-from geoagg.models.interface import from_state, state_of
+from geoagg.models.interface import restored, stored
 from geoagg.models.shares.labels import LabelEffects
 from geoagg.models.shares.results import SharePredictor, ShareResults
 from geoagg.models.start.split import Split
@@ -24,7 +24,6 @@ class StartResults(ShareResults):
     not. The coefficients, curves and effects are its own.
     """
 
-    _kind = "start"
     _title = "Logit from an earlier map"
     model: ShareResults
     transitions: pd.DataFrame
@@ -34,9 +33,12 @@ class StartResults(ShareResults):
     ) -> None:
         """`priors` are the classes that have a prior or an exclusion as well."""
         Results.__init__(self, model._estimate, model.formula)
-        self.model, self.transitions = model, transitions.table()
-        self.base, self.classes = model.base, model.classes
-        self._transitions, self._priors = transitions, list(priors)
+        self.model = model
+        self.transitions = transitions.table()
+        self.base = model.base
+        self.classes = model.classes
+        self._transitions = transitions
+        self._priors = list(priors)
 
     def predict(self, ds: xr.Dataset) -> xr.DataArray:
         """Each member's share of each listed class, lazily if `ds` is lazy. Not calibrated."""
@@ -45,7 +47,7 @@ class StartResults(ShareResults):
 
     def outside_range(self, ds: xr.Dataset) -> xr.DataArray:
         """1 for each member with a layer beyond what the fit saw, 0 for others, NaN if unmapped."""
-        absent = [name for name in self.model._predictor.offsets if name not in ds]
+        absent = [name for name in self.model.predictor.offsets if name not in ds]
         stand_ins = dict.fromkeys(absent, xr.zeros_like(ds["area"].variable))
         return self.model.outside_range(self._transitions.with_layers(ds).assign(stand_ins))
 
@@ -57,33 +59,32 @@ class StartResults(ShareResults):
         """Each class's mean predicted share among the members at each value of each variable."""
         return self.model.response_curves(alpha)
 
-    def _marginal_effects(self, alpha: float, sampled: bool = False) -> pd.DataFrame:
-        return self.model._marginal_effects(alpha, sampled)
+    def average_effects(self, alpha: float = 0.05, sampled: bool = False) -> pd.DataFrame:
+        return self.model.average_effects(alpha, sampled)
 
-    def _with_labels(self, effects: LabelEffects, shifts: pd.DataFrame) -> Self:
-        return type(self)(self.model._with_labels(effects, shifts), self._transitions, self._priors)
+    def with_labels(self, effects: LabelEffects, shifts: pd.DataFrame) -> Self:
+        return type(self)(self.model.with_labels(effects, shifts), self._transitions, self._priors)
 
     @property
-    def _predictor(self) -> SharePredictor:
+    def predictor(self) -> SharePredictor:
         """What the fit reads of whole members, besides the earlier map."""
-        own = self.model._predictor
+        own = self.model.predictor
         offsets = [offset_name(k) if k in self._priors else None for k in own.classes[1:]]
         return replace(own, offsets=offsets)
 
-    def _facts(self) -> dict[str, object]:
+    def facts(self) -> dict[str, object]:
         earlier = {"Earlier classes": ", ".join(self._transitions.origins)}
-        return earlier | {"Fitted by": self.model._title} | self.model._facts()
+        return earlier | {"Fitted by": self.model._title} | self.model.facts()
 
-    def _state(self) -> dict[str, Any]:
-        kind, state = state_of(self.model)
+    def state(self) -> dict[str, Any]:
         transitions = self._transitions.state()
-        return {"transitions": transitions, "priors": self._priors, "model": kind, "state": state}
+        return {"transitions": transitions, "priors": self._priors, **stored(self.model)}
 
     @classmethod
-    def _from_state(cls, state: Mapping[str, Any], kind: type[Design] = Design) -> Self:
-        model: Any = from_state(state["model"], state["state"])
+    def from_state(cls, state: Mapping[str, Any], kind: type[Design] = Design) -> Self:
+        model: Any = restored(state)
         transitions = Transitions.from_state(state["transitions"])
-        if transitions.classes != list(model._predictor.classes):
+        if transitions.classes != list(model.predictor.classes):
             raise ValueError("the transitions do not match the classes")
         return cls(model, transitions, state["priors"])
 

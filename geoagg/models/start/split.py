@@ -14,7 +14,8 @@ from geoagg.members import STRATUM, as_prediction, check_members, offset_name
 from geoagg.models.start.origins import CLOSED, NEAR, START, fractions, with_prefix
 from geoagg.models.start.transitions import Transitions
 
-_FRACTION, _IS_FIRST = "part:fraction", "part:is_first"
+_FRACTION = "part:fraction"
+_IS_FIRST = "part:is_first"
 _CHUNK_VALUES = 2**24
 
 
@@ -39,7 +40,8 @@ class Split:
                 "This model begins from an earlier map, which these members lack. "
                 "Apply it with geoagg predict --start."
             )
-        members, ds = ds, transitions.with_layers(ds)
+        members = ds
+        ds = transitions.with_layers(ds)
         arrays = {str(k): v.data for k, v in ds.variables.items() if v.dims == ("member",)}
         most = _CHUNK_VALUES // transitions.rates.size
         needed = {name: arrays[name] for name in ("area", *with_prefix(ds, START))}

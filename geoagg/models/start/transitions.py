@@ -38,9 +38,12 @@ from geoagg.models.start.origins import (
 )
 
 _LEAST_RATE = 1e-5  # of a class's share, so that no figure is out of reach
-_MUCH_DOUBT, _MOST_LAYERS = 0.25, 8
-_SAMPLE_VALUES, _ADJUSTMENTS = 2**21, 25
-_REGRESSION_WORK, _FEWEST_UNITS = 2**23, 200
+_MUCH_DOUBT = 0.25
+_MOST_LAYERS = 8
+_SAMPLE_VALUES = 2**21
+_ADJUSTMENTS = 25
+_REGRESSION_WORK = 2**23
+_FEWEST_UNITS = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,12 +67,15 @@ class Transitions:
         flows: NDArray | None = None,
     ) -> Self:
         """From (unit, origin, class) `flows` if there are any, or else from the units' figures."""
-        by_unit, classes = start_areas(ds), observations.classes
-        areas, origins = by_unit.to_numpy(), list(by_unit)[:-1]
+        by_unit = start_areas(ds)
+        classes = observations.classes
+        areas = by_unit.to_numpy()
+        origins = list(by_unit)[:-1]
         if flows is None:
             joint, doubt = _joint_from_totals(areas, observations, homes(origins, classes))
         else:
-            joint, doubt = np.nansum(flows, axis=0)[:-1] + 1e-100, 0.0
+            joint = np.nansum(flows, axis=0)[:-1] + 1e-100
+            doubt = 0.0
         mean = np.maximum(joint.sum(0) / joint.sum(), 1e-9)
         rates = np.vstack([joint / joint.sum(1, keepdims=True), mean]) + _LEAST_RATE * mean
         for rule in rules:
@@ -109,7 +115,8 @@ class Transitions:
         return ds.assign({f"earlier {k}": v.astype(np.float32) for k, v in layers.items()})
 
     def table(self) -> pd.DataFrame:
-        index, columns = pd.Index(self.origins, name="from"), pd.Index(self.classes, name="to")
+        index = pd.Index(self.origins, name="from")
+        columns = pd.Index(self.classes, name="to")
         return pd.DataFrame(self.rates[:-1], index, columns)
 
     def state(self) -> dict[str, Any]:
@@ -135,7 +142,8 @@ class Transitions:
         sample = sample_members(ds, names, unit_area, per_unit, seed=0)
         columns = {name: sample[name].values for name in ("area", *names)}
         land = fractions(columns, self.origins) * columns["area"][:, None]
-        expected, odds = self._expected(columns), np.exp(self.log_odds)
+        expected = self._expected(columns)
+        odds = np.exp(self.log_odds)
         seen = np.flatnonzero(land[:, :-1].any(0))
         for _ in range(_ADJUSTMENTS):
             flows = odds[seen] * ((land[:, seen] / (expected @ odds[seen].T)).T @ expected)
@@ -148,7 +156,8 @@ def _joint_from_totals(
 ) -> tuple[NDArray, float]:
     """A unit counts as the root of its area, and for less if the earlier map lacks some of it."""
     observed = observations.units @ areas
-    land, known = observed.sum(1), observed[:, :-1].sum(1)
+    land = observed.sum(1)
+    known = observed[:, :-1].sum(1)
     if not len(used := np.flatnonzero(known > 0)):
         raise InputError("The earlier map covers no unit that has a figure. Check --start's CRS.")
     most = max(_REGRESSION_WORK // (staying.size * max(staying.shape)), _FEWEST_UNITS)

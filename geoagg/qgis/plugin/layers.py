@@ -21,7 +21,8 @@ def raster_source(layer: Any) -> str:
         raise QgsProcessingException(
             f"The layer {layer.name()} is not a file of values. Export it as a GeoTIFF first."
         )
-    provider, source = layer.dataProvider(), layer.source() + _crs_option(layer)
+    provider = layer.dataProvider()
+    source = layer.source() + _crs_option(layer)
     ranges = {
         (span.min(), span.max())
         for band in range(1, layer.bandCount() + 1)
@@ -63,7 +64,8 @@ def _copy(layer: Any, context: Any) -> str:
     name = re.sub(r"\W+", "_", layer.name())[:50]
     path = QgsProcessingUtils.generateTempFilename(f"{name}.gpkg")
     options = QgsVectorFileWriter.SaveVectorOptions()
-    options.driverName, options.layerOptions = "GPKG", ["FID=geoagg_row"]  # a column may be "fid"
+    options.driverName = "GPKG"
+    options.layerOptions = ["FID=geoagg_row"]  # a column may be "fid"
     status, problem, *_ = QgsVectorFileWriter.writeAsVectorFormatV3(
         layer, path, context.transformContext(), options
     )

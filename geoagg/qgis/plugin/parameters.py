@@ -29,7 +29,8 @@ def parameter(field: Field) -> Any:
 
 
 def _bare_parameter(field: Field) -> Any:
-    widget, repeats = field["widget"], field["repeats"]
+    widget = field["widget"]
+    repeats = field["repeats"]
     hint = f" {field['form']}, one a line" if repeats and widget in ("text", "file") else ""
     # With its option, which is how geoagg's messages name it.
     words = field["name"], f"{field['help'].rstrip('.,')} ({field['flag']}{hint})"
@@ -60,7 +61,8 @@ def _bare_parameter(field: Field) -> Any:
 
 def words(field: Field, definition: Any, values: dict[str, Any], context: Any) -> list[str]:
     """The options that say the same on the command line."""
-    read, widget = core.QgsProcessingParameters, field["widget"]
+    read = core.QgsProcessingParameters
+    widget = field["widget"]
     given = values.get(field["name"])
     if widget == "flag":
         return [field["flag"]] * read.parameterAsBool(definition, values, context)

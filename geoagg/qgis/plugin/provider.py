@@ -103,7 +103,9 @@ class Tool(core.QgsProcessingAlgorithm):
             definition = self.parameterDefinition(field["name"])
             self.words += parameters.words(field, definition, values, context)
         more = shlex.shlex(self.parameterAsString(values, _MORE, context), posix=True)
-        more.whitespace_split, more.escape, more.commenters = True, "", ""  # for Windows' paths
+        more.whitespace_split = True
+        more.escape = ""
+        more.commenters = ""  # for Windows' paths
         try:
             self.words += more
         except ValueError:

@@ -67,7 +67,8 @@ def _find(name: str, keys: dict[Any, tuple[set[str], set[str]]]) -> list[Any]:
 
 def rejoined(names: Sequence[Any], is_known: Callable[[str], Any]) -> list[str]:
     """The names, with those that a command line split at a comma made whole: ``Wheat, all``."""
-    pieces, whole = [cell_text(name) for name in names], []
+    pieces = [cell_text(name) for name in names]
+    whole = []
     while pieces:
         known = (
             n

@@ -51,7 +51,8 @@ def _are_codes(title: Any, cells: pd.Series, places: pd.Series) -> bool:
 
 def _run_like_codes(numbers: np.ndarray) -> bool:
     """Areas seldom rise in blocks of equals, count the rows, or keep to a few uneven values."""
-    steps, distinct = np.diff(numbers), np.unique(numbers)
+    steps = np.diff(numbers)
+    distinct = np.unique(numbers)
     if len(numbers) < _FEWEST_PLACES or len(distinct) < 2 or not (distinct % 5).any():
         return False
     in_blocks = (steps >= 0).all() and (steps == 0).mean() >= 0.5

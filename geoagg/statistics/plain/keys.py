@@ -89,7 +89,8 @@ def place_ids(parts: pd.DataFrame, request: Request, name: str) -> pd.Series:
 
 def _own_codes(ids: pd.Series, request: Request) -> pd.Series:
     """The polygons' codes, where a whole column writes ``0114 Väsby`` or ``0114000`` for 0114."""
-    widths, distinct = set(map(len, request.unit_ids)), _distinct(ids)
+    widths = set(map(len, request.unit_ids))
+    distinct = _distinct(ids)
     if len(widths) > 1 or min(widths) < 2 or not len(distinct) or is_name(request.unit_ids[0]):
         return ids
     parts = distinct.str.extract(r"^\W*([A-Z]*\d+) (?:[-:] )?(\D.*)")
@@ -128,7 +129,8 @@ def _matched_by_parts(parts: pd.DataFrame, units: pd.DataFrame) -> pd.Series:
 
 def better_key(cells: pd.DataFrame, id: str, others: list[str], request: Request) -> str:
     """The options for a key of `id` and one of `others` that matches the polygons, if any does."""
-    ids, units = _distinct(cells[id]), request.units
+    ids = _distinct(cells[id])
+    units = request.units
     for other in others:
         pairs = cells[[other, id]].apply(as_text).drop_duplicates()
         advice = option("--table-id", f"{other},{id}")
@@ -160,7 +162,8 @@ def check_names(cells: pd.DataFrame, id: str, request: Request, name: str) -> No
 def _disagreement(cells: pd.DataFrame, id: str, request: Request) -> str:
     rows = cells[~as_text(cells[id]).duplicated().to_numpy()]
     by_code = match_ids(rows[id], request.unit_ids).positions
-    rows, by_code = rows[by_code >= 0], by_code[by_code >= 0]
+    rows = rows[by_code >= 0]
+    by_code = by_code[by_code >= 0]
     for ours, theirs in ((a, b) for a in _names(rows) for b in _names(request.units)):
         by_name = match_ids(rows[ours], request.units[theirs]).positions
         differ = (by_name >= 0) & (by_name != by_code)
@@ -168,7 +171,8 @@ def _disagreement(cells: pd.DataFrame, id: str, request: Request) -> str:
             differ.sum() >= max(_FEWEST_TO_JUDGE, len(rows) / 3)
             and differ.sum() > (by_name == by_code).sum()
         ):
-            row, unit = rows.iloc[differ.argmax()], request.units.iloc[by_code[differ.argmax()]]
+            row = rows.iloc[differ.argmax()]
+            unit = request.units.iloc[by_code[differ.argmax()]]
             return (
                 f"{row[id]} is {row[ours]} in the table, but {unit[theirs]} among the polygons. "
                 f"Join by name, as in {option('--table-id', ours)}."

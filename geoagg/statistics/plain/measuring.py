@@ -47,7 +47,8 @@ def only_areas(rows: pd.DataFrame, table: Table, request: Request) -> pd.DataFra
     is_other = np.array([statement.is_other for statement in statements])[kinds]
     if not is_other.any():
         return rows
-    kept, others = rows[~is_other], rows[is_other]
+    kept = rows[~is_other]
+    others = rows[is_other]
     lost = others[~others["class"].isin(kept["class"])]
     if len(lost) and (request.classes or kept.empty):
         raise table.error(
@@ -73,7 +74,8 @@ def _of_titles(titles: tuple[str, ...], request: Request) -> Statement:
     if not measured:
         about_areas = any(one.names_area and not one.is_other for one in map(stated, titles))
         return next((one for one in said if not one.names_area and not about_areas), Statement())
-    measure, given = measured[0].measure, MEASURES.get(request.values or "")
+    measure = measured[0].measure
+    given = MEASURES.get(request.values or "")
     is_aside = measure and given and not (measure.is_area and given.is_area)
     is_clear = len({(one.measure, one.scale) for one in measured}) == 1
     return measured[0] if is_clear and not is_aside else Statement()

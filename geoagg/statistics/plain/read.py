@@ -47,7 +47,8 @@ def with_figures(
     """The chosen rows with their `value` and `source`, and the measure that they are all in."""
     # "Corn planted" and "corn harvested" are one class twice, unless the user names both.
     subjects = {name: name if request.classes else subject(name) for name in rows["class"].unique()}
-    rows, is_count = rows.assign(subject=rows["class"].map(subjects)), request.values == "count"
+    rows = rows.assign(subject=rows["class"].map(subjects))
+    is_count = request.values == "count"
     rows, measure = in_own_unit(rows, table) if is_count else in_one_measure(rows, table, request)
     check_unique(rows, table, request)
     return _with_ids(_as_numbers(rows, table, measure, request), table, measure), measure

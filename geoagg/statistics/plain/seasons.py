@@ -32,7 +32,8 @@ def by_season(rows: pd.DataFrame, table: Table, request: Request) -> pd.DataFram
         rows = rows[~is_total]
 
     is_grown = (rows["value"] > 0) | (rows["source"] == WITHHELD)
-    crop, season = rows["class"].to_numpy(), rows["season"].to_numpy()
+    crop = rows["class"].to_numpy()
+    season = rows["season"].to_numpy()
     in_season, ever = (is_grown.groupby(by).transform("any") for by in ([crop, season], crop))
     rows = rows[(in_season | ~ever).to_numpy()]
     has_several = rows.groupby("class")["season"].transform("nunique") > 1

@@ -32,7 +32,8 @@ def check_unique(rows: pd.DataFrame, table: Table, request: Request) -> None:
     if not repeated.any():
         return
     same = rows[(group == group[repeated].iloc[0]).to_numpy()]
-    text, advice = "", list[str]()
+    text = ""
+    advice = list[str]()
     first = rows.groupby(group.to_numpy())[["written", "header"]].transform("first")
     kept = (rows[["written", "header"]].to_numpy() == first.to_numpy()).all(axis=1)
     if not kept.all():
@@ -76,7 +77,8 @@ def _choice_of_columns(
         ]
     entries = []
     for _, own in rows.groupby(["subject", "part"], sort=False):
-        names, name = own["written"].unique(), own["class"].iloc[0]
+        names = own["written"].unique()
+        name = own["class"].iloc[0]
         if own["part"].iloc[0]:  # the user's name for it stays
             entries.append(f"{name}={_whole(names)}" if names.size > 1 else name)
         else:
@@ -135,7 +137,8 @@ def added_up(rows: pd.DataFrame, table: Table) -> pd.DataFrame:
             rows = _without_parts_of_totals(rows, title, others, table, by_name=title in levels)
     rank = rows["source"].map({WITHHELD: 2, BLANK: 1}).fillna(0)
     groups = rows.assign(rank=rank.array).groupby(_FIGURE, sort=False)
-    value, gap = groups["value"].transform("sum"), groups["rank"].transform("max")
+    value = groups["value"].transform("sum")
+    gap = groups["rank"].transform("max")
     source = np.select(
         [gap == 2, gap == 1, value > 0],
         [WITHHELD, BLANK, PUBLISHED],
@@ -175,7 +178,8 @@ def _without_parts_of_totals(
     named = {total: list(figures.columns.drop(total)) for total in totals[:1]}
     keep = np.ones(len(rows), dtype=bool)
     for total, parts in ({t: own for t, own in sums.items() if len(own) > 1} | named).items():
-        is_total, is_part = level == total, np.isin(level, parts)
+        is_total = level == total
+        is_part = np.isin(level, parts)
         has_total = np.isin(group, group[is_total & rows["value"].notna().to_numpy()])
         keep &= ~np.where(has_total, is_part, is_total & np.isin(group, group[is_part]))
         note(f"{total!r} {title} in {table.sheet.name} is a total, so it stands alone.")

@@ -120,7 +120,8 @@ class Table:
             )
         if len(self.key) > 1:
             return
-        id, named = self.key[0], self.rows["place"].ne("").to_numpy()
+        id = self.key[0]
+        named = self.rows["place"].ne("").to_numpy()
         larger = [
             t for t in roles.called(roles.LARGER_PLACE, self.cells) if t not in (id, *self.summed)
         ]

@@ -26,7 +26,9 @@ from geoagg.statistics.records import Records, Request, choose_years
 _PACKED = re.compile(r"((?:\w+,)*\w+)\\time(?:_?period)?", re.IGNORECASE)
 _FLAGGED = re.compile(r"(:|[\d.,]+)? *([bcdefimnprsuz]*)(?: ?@([A-Z]))?")
 _HEADING = re.compile(r"(\w+) \((Codes|Labels)\)|TIME")
-_TIME, _VALUE, _FLAG = "TIME_PERIOD", "OBS_VALUE", "OBS_FLAG"
+_TIME = "TIME_PERIOD"
+_VALUE = "OBS_VALUE"
+_FLAG = "OBS_FLAG"
 _CODES = {
     "Crops": "crops",
     "Structure of production": "strucpro",
@@ -94,7 +96,8 @@ def narrow(table: LargeTable, request: Request) -> pd.DataFrame | None:
 
 def read(sheet: Sheet, request: Request) -> Records:
     """Give each dimension a column, and take the flags off the figures."""
-    name, is_packed = sheet.name, bool(_PACKED.fullmatch(str(sheet.cells.columns[0])))
+    name = sheet.name
+    is_packed = bool(_PACKED.fullmatch(str(sheet.cells.columns[0])))
     sheet = replace(sheet, decimal=sheet.decimal or ("." if is_packed else None))
     cells = _by_dimension(sheet.cells, name)
     years = {int(title): title for title in cells if YEAR.fullmatch(title)}

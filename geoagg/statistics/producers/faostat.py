@@ -73,14 +73,16 @@ def narrow(table: LargeTable, request: Request) -> pd.DataFrame | None:
     cells = table.head.cells
     if not _is_whole(cells):
         return None
-    unit, year = first_column(cells, "Unit"), first_column(cells, "Year")
+    unit = first_column(cells, "Unit")
+    year = first_column(cells, "Year")
     kinds = table.distinct(filter(None, (unit, year)))
     return kinds[wanted_rows(kinds[unit], kinds.get(year), request, table.head.name)]
 
 
 def read(sheet: Sheet, request: Request) -> Records:
     """The countries' areas, without regions, groups of crops, or China twice."""
-    cells, columns = sheet.cells, _columns(sheet.cells)
+    cells = sheet.cells
+    columns = _columns(sheet.cells)
     if not _is_whole(cells):  # a table made from FAOSTAT's, with its codes
         if (id := first_column(cells, request.id)) is not None:
             cells = cells[_counts_china_once(cells, as_text(cells[id]), request, sheet.name)]
@@ -88,7 +90,8 @@ def read(sheet: Sheet, request: Request) -> Records:
     cells = cells.rename(columns={first_column(cells, t): t for t in ("Element", "Item", "Unit")})
     if years := _year_columns(cells):
         cells = _years_down(cells, years, request, sheet.name)
-    value, items = first_column(cells, "Value"), as_text(cells["Item"])
+    value = first_column(cells, "Value")
+    items = as_text(cells["Item"])
     if flag := first_column(cells, "Flag"):
         gaps = as_text(cells[flag]).map(_GAPS).to_numpy(dtype=object)
         cells = cells.assign(**{value: cells[value].astype(object).where(pd.isna(gaps), gaps)})
@@ -157,7 +160,8 @@ def _locate(cells: pd.DataFrame, request: Request, name: str) -> pd.Series:
         countries = {c: pycountry.countries.get(numeric=c.zfill(3)) for c in codes.unique()}
         for title, form in {"ISO3": "alpha_3", "ISO2": "alpha_2"}.items():
             iso = {code: getattr(found, form, f"M49 {code}") for code, found in countries.items()}
-            cells, titles = cells.assign(**{title: codes.map(iso)}), [*titles, title]
+            cells = cells.assign(**{title: codes.map(iso)})
+            titles = [*titles, title]
     titles += [columns["name"]] if "name" in columns else []
     id = id_column(cells, titles or [columns["FAO"]], request, name)
     own = columns.get("FAO", id)
@@ -174,7 +178,8 @@ def _locate(cells: pd.DataFrame, request: Request, name: str) -> pd.Series:
     regions = _fits(cells[columns[kind]], _REGIONS[kind]) if kind else ids.eq("")
     if not regions.all():
         regions &= ~ids.isin(request.matching(ids.unique()))
-        cells, ids = cells[~regions], ids[~regions]
+        cells = cells[~regions]
+        ids = ids[~regions]
     return ids[_counts_china_once(cells, ids, request, name)]
 
 

@@ -62,7 +62,8 @@ def unfold(grid: pd.DataFrame) -> pd.DataFrame | None:
     ]
     titles = " ".join(row[0] for row in rows[:first] if not any(row[1:]))
     dates = pd.Series(map("".join, rows), grid.index).str.extract(rf"^(?:\w+:? )?({_DATE})$")[0]
-    grid, rows = grid.loc[:, used], [list(compress(row, used)) for row in rows]
+    grid = grid.loc[:, used]
+    rows = [list(compress(row, used)) for row in rows]
     left = _first_figure_column(list(filter(_is_data, rows[first:])), rows[:first])
     head = [row for row in rows[:first] if any(row[left:])]
     # A plain table names its columns of ids in the last row of its header.

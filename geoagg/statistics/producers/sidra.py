@@ -185,12 +185,15 @@ def _by_name(ids: pd.Series, request: Request, *, are_towns: bool) -> pd.Series:
     """``Acari (RN)`` as a polygon's id, found by the name and the state that starts the id."""
     codes = pd.Series(request.unit_ids)
     parts = ids.str.extract(r"(.*)(?: \(| - )([A-Z]{2})\)?$").dropna()
-    names, states, larger = parts[0], parts[1], ids.drop(parts.index)
+    names = parts[0]
+    states = parts[1]
+    larger = ids.drop(parts.index)
     texts = [as_text(column).array for _, column in request.units.items() if holds_text(column)]
     found = (set(match_ids(larger.unique(), own).positions) - {-1} for own in texts)
     if parts.empty or any(2 * len(own) > len(codes) for own in found):
         return larger
-    ids, unit_states = ids[parts.index], codes.str[:2].map(_STATES)
+    ids = ids[parts.index]
+    unit_states = codes.str[:2].map(_STATES)
     if matches(ids, request) or (codes.str.len().eq(7).all() and not are_towns):
         return ids
     if unit_states.isna().any():  # then only a name that one state has is safe

@@ -76,7 +76,8 @@ def unfold(grid: pd.DataFrame) -> pd.DataFrame | None:
     count = _count_headings([rows[i] for i in full])
     if not 0 < count < len(full):
         return None
-    head, first = [rows[i] for i in full[:count]], full[count]
+    head = [rows[i] for i in full[:count]]
+    first = full[count]
     left = max((i + 1 for i, cell in enumerate(rows[first]) if _is_label(cell)), default=1)
     units = head.pop() if count > 1 and not any(head[-1][:left]) else [""] * grid.shape[1]
     if "REF_DATE" in (stub := [_title(cell) for cell in head[-1]]):
