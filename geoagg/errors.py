@@ -10,6 +10,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 from difflib import get_close_matches
 from itertools import islice
+from typing import Any
 
 from geoagg.addresses import censored
 
@@ -20,6 +21,8 @@ OUT_OF_MEMORY = "Memory ran out. Lower --memory, or use fewer classes or layers.
 
 class GeoaggError(ValueError):
     """Something the user can mend. The message gives the value, the rule and the likely fix."""
+
+    summary: dict[str, Any] | None = None  # of the results that were kept all the same
 
     def __init__(self, *args: object) -> None:
         super().__init__(*(censored(arg) if isinstance(arg, str) else arg for arg in args))

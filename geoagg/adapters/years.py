@@ -1,13 +1,13 @@
 """Several years of statistics over one set of members."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from geoagg.errors import InputError
-from geoagg.members import CATEGORICAL, check_members, unit_coordinates
+from geoagg.members import CATEGORICAL, PERIOD, check_members, unit_coordinates
 
 
 def stack_years(ds: xr.Dataset, years: Sequence[int]) -> xr.Dataset:
@@ -22,19 +22,24 @@ def stack_years(ds: xr.Dataset, years: Sequence[int]) -> xr.Dataset:
             "stack_years needs different years, and a dataset with plain unit ids and nothing "
             "called 'year' yet."
         )
-    members = ds.drop_dims("unit_id")
-    units = ds.drop_dims("member").drop_vars("unit_id")
-    units = units.drop_vars("unit_position", errors="ignore")
+    return join_years(dict.fromkeys(years, ds))
+
+
+def join_years(members: Mapping[int, xr.Dataset]) -> xr.Dataset:
+    """Stack members that have the same units, and may have other layers in each year."""
+    first = next(iter(members.values()))
+    places = first.indexes["unit_id"]
     copies = [
-        members.assign(
-            unit=members["unit"] + np.int32(position * len(places)),
-            year=xr.full_like(members["unit"], year, np.int16).assign_attrs(CATEGORICAL),
+        ds.drop_dims("unit_id").assign(
+            unit=ds["unit"].variable + np.int32(position * len(places)),
+            year=xr.Variable("member", xr.full_like(ds["unit"], year, np.int16).data, CATEGORICAL),
         )
-        for position, year in enumerate(years)
+        for position, (year, ds) in enumerate(members.items())
     ]
-    ids = pd.MultiIndex.from_product([years, places], names=["period", "place"]).swaplevel()
+    ids = pd.MultiIndex.from_product([list(members), places], names=[PERIOD, "place"]).swaplevel()
+    units = first.drop_dims("member").drop_vars(["unit_id", "unit_position"], errors="ignore")
     by_unit = {
-        name: ("unit_id", np.tile(values, len(years)))
+        name: ("unit_id", np.tile(values, len(members)))
         for name, values in units.coords.items()
         if values.dims
     }

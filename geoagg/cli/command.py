@@ -16,7 +16,7 @@ import typer
 
 from geoagg.cli.display import print_summary, progress_bar, say
 from geoagg.cli.help import Command
-from geoagg.errors import GeoaggWarning, InputError, logger, recording
+from geoagg.errors import GeoaggError, GeoaggWarning, InputError, Messages, logger, recording
 from geoagg.settings.base import Setting, Settings, required_first
 from geoagg.settings.kinds import TILE_SEPARATOR
 from geoagg.settings.table import ConsoleSettings
@@ -38,13 +38,15 @@ def as_command(app: typer.Typer) -> Callable[[Summarising], None]:
         def command(**values: Any) -> None:
             console = _from_options(ConsoleSettings, values)
             given = {name: _from_options(group, values) for name, group in groups.items()}
-            with recording() as messages, _surroundings(console):
-                summary = function(**{p.name: given.get(p.name) or values[p.name] for p in own})
-            if console.json:
-                said = {"warnings": messages.warnings, "notes": messages.notes}
-                typer.echo(json.dumps(_finite(summary | said), indent=2))
-            else:
-                print_summary(summary)
+            arguments = {p.name: given.get(p.name) or values[p.name] for p in own}
+            try:
+                with recording() as messages, _surroundings(console):
+                    summary = function(**arguments)
+            except GeoaggError as error:
+                if error.summary:
+                    _print(error.summary, messages, console)
+                raise
+            _print(summary, messages, console)
 
         options = (_option(*named) for named in required_first(settings).items())
         parameters = [*(p for p in own if p.name not in groups), *options]
@@ -54,6 +56,14 @@ def as_command(app: typer.Typer) -> Callable[[Summarising], None]:
         app.command(cls=_gathering_tiles(flags))(command)
 
     return add
+
+
+def _print(summary: dict[str, Any], messages: Messages, console: ConsoleSettings) -> None:
+    if console.json:
+        said = {"warnings": messages.warnings, "notes": messages.notes}
+        typer.echo(json.dumps(_finite(summary | said), indent=2))
+    else:
+        print_summary(summary)
 
 
 def _gathering_tiles(flags: set[str]) -> type[Command]:

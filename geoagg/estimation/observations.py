@@ -89,8 +89,6 @@ class Observations:
         values[is_zero(values)] = 0
         values /= np.maximum(values.sum(1, keepdims=True), 1e-300)
         whole = cls(list(table.columns), listed, unit_sets, outcome, values, published, names)
-        if not published.any():
-            raise InputError("shares holds no figure for any unit of the dataset.")
         return whole.select(published.any(1))
 
     @staticmethod
@@ -100,6 +98,17 @@ class Observations:
 
     def __len__(self) -> int:
         return len(self.shares)
+
+    def check_each_class(self) -> None:
+        """Refuse a class of which nothing is known, since its fit would be the starting guess."""
+        if not len(self):
+            raise InputError("shares holds no figure for any unit of the dataset.")
+        is_known = (self.published | (self._outcome_sizes == 1)).any(0)
+        if unknown := [name for name in self.listed if not is_known[self.classes.index(name)]]:
+            raise InputError(
+                f"shares holds no figure for {listing(unknown)} in any unit of the dataset, so "
+                "that cannot be fitted. Leave it out of the table."
+            )
 
     def select(self, keep: NDArray) -> Self:
         if keep.dtype == bool and keep.all():
@@ -158,7 +167,7 @@ class Observations:
         return (self.cells @ flat).reshape(len(self), *values.shape[1:])
 
     def spread(self, values: NDArray) -> NDArray:
-        """The transpose of `total`: from (observation, outcome) to (unit, class)."""
+        """Give each (unit, class) the value of its (observation, outcome)."""
         return (self.cells.T @ values.ravel()).reshape(-1, len(self.classes))
 
     def mean_shares(self) -> NDArray:
@@ -174,7 +183,7 @@ def _with_base_first(
     shares: pd.DataFrame | pd.Series, classes: Sequence[str] | None = None
 ) -> tuple[pd.DataFrame, list[str]]:
     """The table with its base class in front, and the listed classes."""
-    table = _checked(shares)
+    table = _checked(as_table(shares))
     listed = [name for name in table.columns if name != OTHER]
     known = ~np.isnan(values := table.to_numpy())
     total = np.nansum(values, axis=1)
@@ -200,7 +209,8 @@ def _with_base_first(
     return table[list(classes)], listed
 
 
-def _checked(shares: pd.DataFrame | pd.Series) -> pd.DataFrame:
+def as_table(shares: pd.DataFrame | pd.Series) -> pd.DataFrame:
+    """A user's figures as a table of numbers, with a column a class and text for its name."""
     if isinstance(shares, pd.Series):
         shares = shares.to_frame("share" if shares.name is None else shares.name)
     if not isinstance(shares, pd.DataFrame):
@@ -213,7 +223,11 @@ def _checked(shares: pd.DataFrame | pd.Series) -> pd.DataFrame:
         )
     if text := [name for name in table if not pd.api.types.is_numeric_dtype(table[name])]:
         raise InputError(f"In shares, {listing(text)} is not numeric. Is it the id? Use set_index.")
-    table = table.astype(float)
+    return table.astype(float)
+
+
+def _checked(table: pd.DataFrame) -> pd.DataFrame:
+    """The table, once it is known to hold shares."""
     values = table.to_numpy()
     wrong = (values < 0).any(axis=1) | (np.nansum(values.clip(0), axis=1) > 1 + _ROUNDING)
     if wrong.any():
@@ -256,6 +270,7 @@ def _add_pools(
 def _locate_pool(
     pool: Pool, unit_ids: pd.Index, classes: pd.Index, taken: NDArray
 ) -> tuple[tuple[int, ...], NDArray]:
+    """The positions of a pool's units and classes, which this checks and marks as `taken`."""
     units = locate(pd.Index(list(pool.units)), unit_ids, pool.name)
     columns = classes.get_indexer(list(pool.classes))
     if (

@@ -8,12 +8,12 @@ from numpy.typing import NDArray
 
 from geoagg.estimation.chunks import Chunks, Columns, pieces
 from geoagg.estimation.scan import complete, member_arrays, uniform_by_key
-from geoagg.members import STRATUM
+from geoagg.members import PIECE_ORIGIN
 
 # Multiples of these two, modulo one, spread points over a grid more evenly than chance does.
 _DOWN = 0.7548776662466927
 _ACROSS = 0.5698402909980532
-_FEWEST_IN_STRATUM = 8
+_FEWEST_IN_PIECE_ORIGIN = 8
 
 
 def sample_members(
@@ -23,7 +23,7 @@ def sample_members(
 
     The sample does not depend on chunks or tiles.
     """
-    if STRATUM in ds.coords:
+    if PIECE_ORIGIN in ds.coords:
         return _stratified(ds, variables, unit_area, per_unit, seed)
     width = int(ds["spatial_ref"].attrs["grid_shape"][1]) if "cell" in ds else 0
     density = per_unit / np.where(unit_area > 0, unit_area, np.inf)
@@ -42,13 +42,15 @@ def sample_members(
 def _stratified(
     ds: xr.Dataset, variables: Sequence[str], unit_area: NDArray, per_unit: int, seed: int
 ) -> xr.Dataset:
-    """Each stratum of a unit is sampled as if it were a unit, and so keeps its exact area."""
-    count = ds[STRATUM].attrs["count"]
-    strata = ds.assign(unit=ds["unit"].variable * count + ds[STRATUM].variable).drop_vars(STRATUM)
+    """Sample each origin's land in a unit as if it were a unit, so that it keeps its area."""
+    count = ds[PIECE_ORIGIN].attrs["count"]
+    strata = ds.assign(unit=ds["unit"].variable * count + ds[PIECE_ORIGIN].variable).drop_vars(
+        PIECE_ORIGIN
+    )
     chunks = Chunks.of(member_arrays(strata, variables))
     area = chunks.reduce(_usable_area, variables, count * len(unit_area))
     area *= np.repeat(unit_area > 0, count)
-    each = max(int(per_unit * (unit_area > 0).sum() / (area > 0).sum()), _FEWEST_IN_STRATUM)
+    each = max(int(per_unit * (unit_area > 0).sum() / (area > 0).sum()), _FEWEST_IN_PIECE_ORIGIN)
     sample = sample_members(strata, variables, area, each, seed)
     return sample.assign(unit=sample["unit"] // count)
 
@@ -76,6 +78,7 @@ def _draw(
 
 
 def _uniform(cell: NDArray, width: int, shift: float) -> NDArray:
+    """A number from 0 to 1 for each cell: evenly spread on a grid, and else at random."""
     if width:
         row = cell // width
         values = row * _DOWN + (cell - row * width) * _ACROSS + shift

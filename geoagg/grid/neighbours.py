@@ -26,16 +26,28 @@ def surroundings(ds: xr.Dataset, names: Sequence[str]) -> list[xr.Variable]:
     return _read_across(ds, ds, ["area", *names], _blurred, _REACH, [np.float32] * len(names))
 
 
-def in_same_place(source: xr.Dataset, names: Sequence[str], ds: xr.Dataset) -> list[xr.Variable]:
-    """The values of the member of `source` that has each member's unit and cell, or else 0."""
+def in_same_place(
+    source: xr.Dataset, names: Sequence[str], ds: xr.Dataset
+) -> dict[str, xr.Variable]:
+    """For each member of `ds`, the values of the member of `source` with its unit and cell.
+
+    Where there is none, floats are NaN and other values are those of any member.
+    """
     dtypes = [source[name].dtype for name in names]
-    return _read_across(source, ds, ["unit", *names], _looked_up, 0, dtypes)
+    found = _read_across(source, ds, ["unit", *names], _looked_up, 0, dtypes)
+    return {
+        name: xr.Variable("member", values.data, source[name].attrs)
+        for name, values in zip(names, found, strict=True)
+    }
 
 
 def _read_across(
     source: xr.Dataset, ds: xr.Dataset, names: list[str], read: Callable, reach: int, dtypes: list
 ) -> list[xr.Variable]:
-    """Each chunk of `ds` gets just those members of `source` that are within its reach."""
+    """Call `read` on each chunk of `ds`, with the members of `source` within `reach` cells.
+
+    `read` is given the first of `names` from both datasets, and returns all the others.
+    """
     width = Grid.of(ds).shape[1]
     own = {name: ds[name].data for name in ("cell", names[0])}
     arrays = {name: source[name].data for name in ("cell", *names)}
@@ -75,6 +87,7 @@ def _joined(pieces: Sequence[Columns]) -> Columns:
 
 
 def _blurred(own: Columns, pieces: list[Columns], edges: tuple[int, ...], width: int) -> Columns:
+    """The mean of each column of `pieces` around each own member, but for its own cell."""
     near = _joined(pieces)
     window = Window(*edges)
 
@@ -98,7 +111,15 @@ def _blurred(own: Columns, pieces: list[Columns], edges: tuple[int, ...], width:
 
 
 def _looked_up(own: Columns, pieces: list[Columns], edges: tuple[int, ...], width: int) -> Columns:
+    """The values in `pieces` of the member that has each own member's unit and cell."""
     given = _joined(pieces)
-    keys = pd.MultiIndex.from_arrays([given.pop("unit"), given.pop("cell")])
-    rows = keys.get_indexer(pd.MultiIndex.from_arrays([own["unit"], own["cell"]]))
-    return {k: np.append(v, v.dtype.type(0))[rows] for k, v in given.items()}
+    n_units = 1 + max(int(columns["unit"].max(initial=0)) for columns in (own, given))
+    keys = pd.Index(given.pop("cell") * n_units + given.pop("unit"))
+    rows = keys.get_indexer(own["cell"] * n_units + own["unit"])
+    return {name: _with_a_last_value(values)[rows] for name, values in given.items()}
+
+
+def _with_a_last_value(values: NDArray) -> NDArray:
+    """Append what the row -1 stands for: NaN if the type has it, or else any valid value."""
+    last = np.full(1, np.nan, values.dtype) if values.dtype.kind == "f" else np.resize(values, 1)
+    return np.concatenate([values, last])

@@ -31,7 +31,7 @@ _MARKS = {"1": 1, "1.0": 1, "true": 1, "yes": 1, "0": 0, "0.0": 0, "false": 0, "
 
 def run_broad_choice(job: BroadChoiceJob, to: Destination) -> dict[str, Any]:
     with staged_run(job, to) as runner:
-        model = BroadChoiceLogit(job.formula, *_read(job), **job.part(RoleSettings))
+        model = BroadChoiceLogit(job.formula, *_read(job), **job.of_group(RoleSettings))
         fit = model.fit(method=job.method, clusters=job.cluster, **job.covariance())
         tables = _tables(job, model, fit)
         facts = {"method": fit.method, "choosers": fit.nobs, "groups": len(tables["groups"])}
@@ -47,7 +47,7 @@ def _read(job: BroadChoiceJob) -> tuple[pd.DataFrame, Any]:
     options: pd.DataFrame | xr.Dataset | None = None
     if job.units and job.id:
         people = _table(job, job.choosers, own, [job.weights])
-        layers = LayerSettings(**job.part(RasterSettings))
+        layers = LayerSettings(**job.of_group(RasterSettings))
         options = overlay_layers(layers, as_units(job.units, job.id), job.id)
         _respell(variables, [people], taken=covariates(options))
         known = options.indexes["unit_id"].to_series()

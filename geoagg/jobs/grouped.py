@@ -28,14 +28,14 @@ def run_grouped(job: GroupedJob, to: Destination) -> dict[str, Any]:
         polygons = None if job.units is None else as_units(job.units, job.id)
         rasters, declared = layer_arguments(job.rasters, job.categorical)
         layers = [layer.name for layer in describe_layers(rasters, ())]
-        placing = job.part(PointSettings)
+        placing = job.of_group(PointSettings)
         ds = overlay_points(
             _points(job), polygons, job.id, rasters, categorical=declared, **placing
         )
         counts, clusters = _read_counts(job, ds.indexes["unit_id"])
 
         formula = job.formula or _every_layer(job, layers, ds)
-        index = job.part(IndexSettings)
+        index = job.of_group(IndexSettings)
         model = GroupedLogit(formula, ds, counts, proportions=job.proportions, **index)
         fit = model.fit(method=job.method, clusters=clusters, **job.covariance())
         members = int(fit.fitted_counts()["members"].sum())

@@ -7,15 +7,16 @@ from typing import Any
 import geopandas as gpd
 import xarray as xr
 
-from geoagg.adapters.layers import describe_layers
-from geoagg.adapters.pixels.overlay import overlay
-from geoagg.errors import InputError, listing
+from geoagg.adapters.layers import RasterLayer, describe_layers
+from geoagg.adapters.pixels.overlay import Overlay
+from geoagg.errors import InputError, listing, recording
 from geoagg.grid.crs import crs_name, crs_of
 from geoagg.grid.grid import Grid
 from geoagg.io.store.members import save_members
 from geoagg.jobs.cell_tables import rasters_of, without_unit_columns
 from geoagg.jobs.inputs import as_layer, as_units, layer_arguments
 from geoagg.jobs.room import with_room
+from geoagg.jobs.sampler import OwnSampler, Sampler
 from geoagg.members import covariates, is_categorical, offset_name
 from geoagg.models.shares.inputs import prior_offset
 from geoagg.settings.sources import Input
@@ -33,26 +34,69 @@ def run_overlay(job: OverlayJob, to: Destination) -> dict[str, Any]:
 def overlay_layers(
     job: LayerSettings, polygons: gpd.GeoDataFrame, id: str, grid: Grid | None = None
 ) -> xr.Dataset:
-    """The lazy members, with a variable `offset_name(class)` for each prior or exclusion."""
-    layers, names = layer_arguments(rasters_of(job), job.categorical)
-    if not (grid or job.grid or layers):
+    """The job's lazy members, with a warning for any unit that has none."""
+    sampler, ds = lay_over(job, polygons, id, grid)
+    sampler.overlay.warn_of_absent_units()
+    return ds
+
+
+def lay_over(
+    job: LayerSettings, polygons: gpd.GeoDataFrame, id: str, grid: Grid | None = None
+) -> tuple[OwnSampler, xr.Dataset]:
+    """The job's lazy members, and what reads more rasters on them."""
+    layers = _layers_of(job)
+    first = _earlier_map_alone(job) or layers
+    if not (grid or job.grid or first):
         raise InputError("There is no raster. Give --raster, or --grid for a map without layers.")
-    extras = {
+    sampler = OwnSampler(Overlay.of(polygons, id, grid or as_layer(job.grid), first))
+    sampler.overlay.warn_of_overlaps()
+    return sampler, members_of(job, sampler, layers)
+
+
+def members_of(
+    job: LayerSettings, sampler: OwnSampler, layers: Sequence[RasterLayer] | None = None
+) -> xr.Dataset:
+    """The members with all the job's rasters. `layers` are its layers, if they are already open."""
+    overlay = sampler.overlay
+    sampled = overlay.sample(_layers_of(job) if layers is None else layers, job.fill_gaps)
+    return with_guides(overlay.members(as_layer(job.mask)).assign(sampled), job, sampler)
+
+
+def with_guides(ds: xr.Dataset, job: LayerSettings, sampler: Sampler) -> xr.Dataset:
+    """Add the rasters that are not layers: priors and exclusions, harvests and exposure.
+
+    A class's prior and exclusion make one variable, `offset_name(class)`.
+    """
+    rasters = {
         f"{kind}:{name}": replace(one_layer(source, f"--{kind} {name}", band=name), role=role)
         for kind, role in (("prior", "prior"), ("exclude", "exclusion"))
         for name, source in getattr(job, kind).items()
     }
-    options = {"mask": as_layer(job.mask), "categorical": names, "fill_gaps": job.fill_gaps}
-    ds = overlay([*layers, extras], polygons, id, grid or as_layer(job.grid), **options)
-    offsets = {
-        offset_name(name): prior_offset(ds.get(f"prior:{name}"), exclude=ds.get(f"exclude:{name}"))
-        for name in {**job.prior, **job.exclude}
-    }
-    return with_room(ds.drop_vars(extras).assign(offsets), job, polygons, id)
+    found = xr.Dataset(sampler.sample(rasters, job.fill_gaps) if rasters else {})
+    for name in {**job.prior, **job.exclude}:
+        offset = prior_offset(found.get(f"prior:{name}"), exclude=found.get(f"exclude:{name}"))
+        saved = ds.variables.get(offset_name(name))
+        ds = ds.assign(
+            {offset_name(name): offset.variable if saved is None else offset.variable + saved}
+        )
+    return with_room(ds, job, sampler)
+
+
+def _layers_of(job: LayerSettings) -> list[RasterLayer]:
+    return describe_layers(*layer_arguments(rasters_of(job), job.categorical))
+
+
+def _earlier_map_alone(job: LayerSettings) -> list[RasterLayer]:
+    """The earlier map, if the job has no other raster to take its grid from."""
+    start = getattr(job, "start", None)
+    if start is None or job.grid or job.rasters or job.categorical:
+        return []
+    with recording(silent=True):  # its values are spoken of once its classes are known
+        return describe_layers({"start": as_layer(start)})
 
 
 def one_layer(source: Input, role: str, categorical: bool = False, band: str = "") -> Any:
-    """A raster that must have a single band, or else one that is described as `band`."""
+    """The raster's only band, or else the one that is described as `band`, as a `Layer`."""
     layer = as_layer(source, categorical)
     if len(bands := describe_layers({"band": layer})) == 1:
         return layer
@@ -78,20 +122,24 @@ def layer_names(ds: xr.Dataset) -> list[str]:
 
 
 def check_offsets(ds: xr.Dataset, classes: Sequence[str]) -> None:
-    if strays := set(covariates(ds)) - {*layer_names(ds), *map(offset_name, classes)}:
-        names = sorted(name.removeprefix(offset_name("")) for name in strays)
+    """Refuse a prior or an exclusion for a class that is not one of these."""
+    if names := sorted(set(offsets_in(ds)) - set(classes)):
         raise InputError(
             f"--prior or --exclude names {listing(names)}, but the classes are "
             f"{listing(classes, 20)}. Spell it as one of those."
         )
 
 
-def with_offsets(ds: xr.Dataset, classes: Sequence[str]) -> tuple[xr.Dataset, dict[str, str]]:
-    """Offsets against the base class, `classes[0]`, whose own prior counts against all others."""
+def with_offsets(ds: xr.Dataset, classes: Sequence[str]) -> xr.Dataset:
+    """Make the offsets relative to the base class, `classes[0]`, whose own is then dropped."""
     check_offsets(ds, classes)
-    base = offset_name(classes[0])
-    names = {name: offset_name(name) for name in classes[1:]}
-    if base in ds:
-        relative = {name: ds.get(name, 0) - ds[base] for name in names.values()}
-        ds = ds.assign(relative).drop_vars(base)
-    return ds, {name: variable for name, variable in names.items() if variable in ds}
+    base, *others = map(offset_name, classes)
+    if base not in ds:
+        return ds
+    return ds.assign({name: ds.get(name, 0) - ds[base] for name in others}).drop_vars(base)
+
+
+def offsets_in(ds: xr.Dataset) -> dict[str, str]:
+    """The variable that holds the offset, for each class that has one."""
+    prefix = offset_name("")
+    return {name.removeprefix(prefix): name for name in covariates(ds) if name.startswith(prefix)}

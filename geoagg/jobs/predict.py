@@ -25,22 +25,27 @@ from geoagg.io.writers.geotiff import write_geotiff, write_geotiff_and_sum
 from geoagg.io.writers.qgis import write_qgis_style
 from geoagg.jobs.cell_tables import rasters_of
 from geoagg.jobs.inputs import as_layer, as_units, layer_arguments, local_source
-from geoagg.jobs.layers import describe_members, layer_names, overlay_layers, with_offsets
+from geoagg.jobs.layers import describe_members, lay_over, layer_names, offsets_in, with_offsets
 from geoagg.jobs.room import check_room
 from geoagg.jobs.runner import staged_run
-from geoagg.jobs.start import for_saved_fit, on_grid_of_start, with_closed, with_start
+from geoagg.jobs.start import EarlierMap, check_rule, for_saved_fit, with_closed
 from geoagg.jobs.years import YEAR, has_year, in_year
-from geoagg.maps.joined import exposure_of, rates_of
+from geoagg.maps.rasters import exposure_of, rates_of
+from geoagg.members import SUMMED
+from geoagg.models.domains.by_origin import ByOrigin
+from geoagg.models.domains.domain import Domain
+from geoagg.models.fit import Fit
 from geoagg.models.interface import Predictor
-from geoagg.models.joined.results import CountResults
-from geoagg.models.start.results import StartResults, with_rules
+from geoagg.models.shares.results import ShareResults
 from geoagg.settings.sources import Input
 from geoagg.settings.table import Destination, PredictJob
 
 
 def run_predict(job: PredictJob, to: Destination) -> dict[str, Any]:
     """Write a saved model's predictions. There are no statistics, so nothing is calibrated."""
-    fit = load_model(path := local_source(job.model))
+    path = local_source(job.model)
+    fit = load_model(path)
+    fit = Fit.of(fit) if isinstance(fit, ShareResults) else fit
     if not hasattr(fit, "predictor"):
         raise InputError(
             f"{job.model} holds a {fit.title.lower()}, which does not predict on rasters."
@@ -56,16 +61,17 @@ def run_predict(job: PredictJob, to: Destination) -> dict[str, Any]:
                 raise InputError(f"A raster is named with {YEAR}. Give --year.")
             job = in_year(job, job.year)
         fit = _with_rules(fit, job)
-        ds = _overlay(_with_categories(job, predictor.design), getattr(fit, "classes", ()))
-        check_room(fit, ds)
+        domains = list(getattr(fit, "logits", ()))
+        ds = _overlay(_with_categories(job, predictor.design), domains)
+        check_room(domains, ds)
         ds = ds.drop_vars(set(layer_names(ds)) - set(predictor.variables))
         facts = describe_members(ds)
         ds = cache_members(ds)
         folder = runner.folder
         if job.units is not None:
             warn_of_losses(area_report(ds))
-        if isinstance(fit, StartResults):
-            ds = for_saved_fit(ds, fit, has_units=job.units is not None)
+        if job.start:
+            ds = for_saved_fit(ds, domains, has_units=job.units is not None)
         if not predictor.accepts_new_levels:
             ds = _without_unknown_categories(ds, predictor.design)
         if predictor.classes:
@@ -77,49 +83,56 @@ def run_predict(job: PredictJob, to: Destination) -> dict[str, Any]:
             _tell_of_unit_effects(predictor, ds, job)
         output = folder / f"{predictor.output}.tif"
         write_geotiff(prediction := fit.predict(ds), output, area_path=folder / "area.tif")
-        write_qgis_style(output, is_fraction=not isinstance(fit, CountResults))
+        write_qgis_style(output, is_fraction=not SUMMED.keys() <= prediction.coords.keys())
         if job.exposure:
             write_geotiff(rates_of(prediction, exposure_of(fit, ds)), folder / "rates.tif")
             write_qgis_style(folder / "rates.tif", is_fraction=False)
         return facts | runner.written()
 
 
-def _overlay(job: PredictJob, classes: Sequence[str]) -> xr.Dataset:
+def _overlay(job: PredictJob, domains: Sequence[Domain]) -> xr.Dataset:
     """The members of the given polygons, or else of the whole grid."""
     if job.units and job.id:
-        polygons = as_units(job.units, job.id)
-        id = job.id
-        ds = overlay_layers(on_grid_of_start(job, polygons, id), polygons, id)
+        sampler, ds = lay_over(job, as_units(job.units, job.id), job.id)
+        sampler.overlay.warn_of_absent_units()
     else:
         described = describe_layers(*layer_arguments(job.rasters, job.categorical))
         if not (job.grid or described or job.start):
             raise InputError("There is no raster. Give the model's layers with --raster.")
         is_first = described and job.grid is None
         grid = described[0].grid if is_first else grid_of(as_layer(job.grid or job.start))
-        ds = overlay_layers(job, polygons := _outline(grid), id := "id", grid)
-    return with_start(with_closed(ds, job, polygons, id), job, polygons, id, classes)
+        sampler, ds = lay_over(job, _outline(grid), "id", grid)
+    earlier = EarlierMap.of(job, [name for domain in domains for name in domain.classes])
+    return earlier.laid_on(with_closed(ds, job, sampler), sampler, domains) if earlier else ds
 
 
 def _with_rules(fit: Any, job: PredictJob) -> Any:
-    """A model begins from an earlier map if it was fitted from one, and only then."""
-    if isinstance(fit, StartResults) == (job.start is None):
+    """The fit with the job's rules added. It needs an earlier map if it had one, and only then."""
+    logits = {d: own for d, own in getattr(fit, "logits", {}).items() if isinstance(d, ByOrigin)}
+    if bool(logits) == (job.start is None):
         raise InputError(
             "The model was fitted without an earlier map. Leave out --start."
             if job.start
             else "The model was fitted from an earlier map. Give one with --start."
         )
-    return with_rules(fit, job.rule_out) if job.start else fit
+    if not logits:
+        return fit
+    for rule in (*job.rule_out, *job.rule_out_in):
+        check_rule(rule, [(d.transitions.origins, d.transitions.classes) for d in logits])
+    return fit.with_logits(
+        {replace(d, rules=(*d.rules, *job.rule_out)): own for d, own in logits.items()}
+    )
 
 
 def _with_categories(job: PredictJob, design: Design) -> PredictJob:
-    """Whatever the fit took for categories is resampled as categories again."""
+    """The job, with each layer that the fit took for categories declared so."""
     names = {layer.name for layer in describe_layers(*layer_arguments(rasters_of(job)))}
     declared = [Input(None, name=name) for name in design.declared if name in names]
     return replace(job, categorical=[*job.categorical, *declared])
 
 
 def _without_unknown_categories(ds: xr.Dataset, design: Design) -> xr.Dataset:
-    """A wider map often has categories that the fit never saw. Their land is left blank."""
+    """Leave blank the land of categories that the fit never saw, which a wider map often has."""
     for name in (name for name in design.levels if name in ds):
         layer = ds[name].variable
         area = ds["area"].variable
@@ -138,10 +151,9 @@ def _without_unknown_categories(ds: xr.Dataset, design: Design) -> xr.Dataset:
 def _as_in_fit(
     ds: xr.Dataset, predictor: Predictor, year: int | None, is_dated: bool
 ) -> xr.Dataset:
-    ds, offsets = with_offsets(ds, predictor.classes)
-    pairs = zip(predictor.classes[1:], predictor.offsets, strict=False)
-    fitted = {name for name, offset in pairs if offset}
-    if differing := fitted ^ set(offsets):
+    """The members with the offsets and the year that the fit reads."""
+    ds = with_offsets(ds, predictor.classes)
+    if differing := predictor.offset_of.keys() ^ offsets_in(ds).keys():
         raise InputError(
             f"The fit and this command differ in whether {listing(differing)} has a prior or an "
             "exclusion. Give --prior and --exclude for the same classes as in the fit."
@@ -159,7 +171,7 @@ def _as_in_fit(
 
 
 def _without_classes(ds: xr.Dataset, predictor: Predictor, job: PredictJob) -> xr.Dataset:
-    """A model of one probability has no class for a prior, and reads the year as any variable."""
+    """The members for a model of one probability, which reads the year as any variable."""
     if job.prior or job.exclude:
         raise InputError(
             "The model has no classes. Leave out --prior and --exclude, or use --mask."
@@ -180,13 +192,16 @@ def _tell_of_unit_effects(predictor: Predictor, ds: xr.Dataset, job: PredictJob)
 
 
 def _write_flags(outside: xr.DataArray, folder: Path) -> float:
-    """Write outside_range.tif, and return the part of the area that it flags."""
+    """Write outside_range.tif, and return the fraction of the area that it flags."""
     sums = write_geotiff_and_sum(outside, folder / "outside_range.tif")
     if not sums.area.sum():
         raise InputError("No cell has a value for every layer. Do the rasters overlap?")
-    if (part := float(sums.amounts.sum() / sums.area.sum())) > 0.01:
-        warn(f"{part:.1%} of the area has a layer beyond what the fit saw: see outside_range.tif.")
-    return part
+    if (fraction := float(sums.amounts.sum() / sums.area.sum())) > 0.01:
+        warn(
+            f"{fraction:.1%} of the area has a layer beyond what the fit saw: "
+            "see outside_range.tif."
+        )
+    return fraction
 
 
 def _outline(grid: Grid) -> gpd.GeoDataFrame:

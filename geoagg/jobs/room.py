@@ -1,68 +1,65 @@
 """The rasters that give members more or less room than their land: harvests and exposure."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import geopandas as gpd
 import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from geoagg.adapters.pixels.overlay import overlay
-from geoagg.errors import InputError, note, recording
+from geoagg.errors import InputError, note
 from geoagg.grid.grid import Grid, Window
 from geoagg.grid.ground import cell_areas
 from geoagg.jobs.inputs import as_layer
+from geoagg.jobs.sampler import Sampler
 from geoagg.limits import MAX_HARVESTS
-from geoagg.members import M2_PER_HECTARE, covariates
-from geoagg.models.joined.parts import EXPOSURE, HARVESTS
-from geoagg.models.joined.results import JoinedResults, parts_of
+from geoagg.members import EXPOSURE, HARVESTS, M2_PER_HECTARE
+from geoagg.models.domains.domain import Domain
 from geoagg.settings.sources import Input
 from geoagg.settings.table import LayerSettings
 
 _TILE = 2048
 
 
-def with_room(
-    ds: xr.Dataset, job: LayerSettings, polygons: gpd.GeoDataFrame, id: str
-) -> xr.Dataset:
+def with_room(ds: xr.Dataset, job: LayerSettings, sampler: Sampler) -> xr.Dataset:
     """Add the job's harvests or exposure as coordinates, which no model takes for layers."""
     if isinstance(job.harvests, Input):
-        bands = _bands(HARVESTS, as_layer(job.harvests), ds, polygons, id, job.fill_gaps)
+        bands = _bands(HARVESTS, as_layer(job.harvests), ds, sampler, job.fill_gaps)
         if len(bands) > 1:
             raise InputError(f"--harvests has {len(bands)} bands. Choose one, as in FILE::band=1.")
-        ds = ds.assign_coords({HARVESTS: _lazily(_checked_harvests, bands[HARVESTS])})
+        ds = ds.assign_coords({HARVESTS: _for_each_member(_checked_harvests, bands[HARVESTS])})
     if job.exposure:
         layer = as_layer(job.exposure)
         is_amount = _holds_amounts(job.exposure)
-        bands = _bands(EXPOSURE, replace(layer, counts=is_amount), ds, polygons, id, fill_gaps=0)
+        bands = _bands(EXPOSURE, replace(layer, counts=is_amount), ds, sampler, fill_gaps=0)
         per = cell_hectares(ds) if is_amount else 1
-        checked = {name: _lazily(_checked_exposure, band) / per for name, band in bands.items()}
+        checked = {
+            name: _for_each_member(_checked_exposure, band) / per for name, band in bands.items()
+        }
         ds = ds.assign_coords(checked)
     return ds
 
 
 def cell_hectares(ds: xr.Dataset) -> xr.Variable:
     """The ground area of each member's whole cell."""
-    return _lazily(partial(hectares_of_cells, Grid.of(ds)), ds["cell"].variable)
+    return _for_each_member(partial(hectares_of_cells, Grid.of(ds)), ds["cell"].variable)
 
 
-def check_room(fit: Any, ds: xr.Dataset) -> None:
-    """Refuse members whose harvests or exposure are not those that a fit reads."""
-    parts = list(parts_of(fit)) if isinstance(fit, JoinedResults) else []
-    for part in parts:
-        part.scale(ds)
+def check_room(domains: Collection[Domain], ds: xr.Dataset) -> None:
+    """Refuse members whose harvests or exposure are not those that a fit's domains read."""
+    for domain in domains:
+        domain.scale(ds)
     given = {str(name).partition(":")[0] for name in ds.coords} & {HARVESTS, EXPOSURE}
-    if unread := given - {part.variable for part in parts}:
+    if unread := given - {getattr(domain, "variable", None) for domain in domains}:
         raise InputError(f"The model was fitted without a raster of {unread.pop()}. Leave it out.")
 
 
 def _holds_amounts(exposure: Input) -> bool:
-    """Or else fractions of the land, which stand for the hectares that they cover."""
+    """Whether an exposure holds totals by cell, and not fractions of the land."""
     layer = as_layer(exposure)
     is_a_run = bool(re.search(r"(^|[/\\])shares(_\d{4})?\.tif$", str(layer.source)))
     if exposure.options.get("counts", not (is_a_run or layer.codes or layer.fractions)):
@@ -75,20 +72,19 @@ def _holds_amounts(exposure: Input) -> bool:
 
 
 def _bands(
-    name: str, layer: Any, ds: xr.Dataset, polygons: gpd.GeoDataFrame, id: str, fill_gaps: int
+    name: str, layer: Any, ds: xr.Dataset, sampler: Sampler, fill_gaps: int
 ) -> dict[str, xr.Variable]:
-    """On the members of `ds`: `name` for a single band, or else ``name:BAND`` for each."""
-    if name in ds:
+    """A raster's bands on the members: called `name` if there is one, or else ``name:BAND``."""
+    if name in ds.data_vars:
         raise InputError(
             f"A layer is called {name!r}, which --{name} needs for itself. "
             "Rename it, as in --raster NAME=FILE."
         )
-    with recording(silent=True):  # the layers' overlay has spoken of the units
-        own = overlay({name: layer}, polygons, id, Grid.of(ds), fill_gaps=fill_gaps)
-    return {band.replace("_", ":", 1): own[band].variable for band in covariates(own)}
+    sampled = sampler.sample({name: layer}, fill_gaps)
+    return {band.replace("_", ":", 1): values for band, values in sampled.items()}
 
 
-def _lazily(function: Callable[..., NDArray], *arguments: Any) -> xr.Variable:
+def _for_each_member(function: Callable[..., NDArray], *arguments: Any) -> xr.Variable:
     return xr.apply_ufunc(function, *arguments, dask="parallelized", output_dtypes=[float])
 
 

@@ -4,7 +4,6 @@ import hashlib
 import os
 import shutil
 import sys
-import traceback
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
@@ -21,8 +20,7 @@ import xarray as xr
 from dask.utils import format_bytes
 
 import geoagg
-from geoagg.addresses import censored
-from geoagg.errors import OUT_OF_MEMORY, GeoaggError, InputError, Messages, recording, warn
+from geoagg.errors import InputError, Messages, recording, warn
 from geoagg.estimation.blocks import memory_budget
 from geoagg.estimation.results import Results
 from geoagg.io.catalog.catalog import resolve, using_catalogs
@@ -33,6 +31,7 @@ from geoagg.io.store.models import save_model
 from geoagg.io.writers.geotiff import write_geotiff
 from geoagg.io.writers.qgis import write_qgis_style
 from geoagg.io.writers.spreadsheet import write_csv
+from geoagg.jobs.failures import Failures, cause_of
 from geoagg.jobs.inputs import as_written
 from geoagg.jobs.years import has_year, in_year
 from geoagg.report.text import without_folders
@@ -53,19 +52,14 @@ class Runner:
     folder: Path
     out: Path
     messages: Messages
-    failures: dict[str, Exception] = field(default_factory=dict)  # by what the user is told
+    failures: Failures = field(default_factory=Failures)
+    summary: dict[str, Any] = field(default_factory=dict)  # of what is kept, if anything fails
 
     @contextmanager
     def attempting(self, what: str) -> Iterator[None]:
-        """Work that follows the map. If it fails, so does the run, once the rest is in place."""
-        try:
-            with _leaving_no_drafts(self.folder):
-                yield
-        except Exception as error:
-            message = censored(f"The {what} could not be made: {_cause(error)}")
-            self.failures[message] = error
-            traceback.clear_frames(error.__traceback__)  # they may hold the memory that ran out
-            self.messages.warnings.append(message)  # for the report
+        """Write files that follow the map. If that fails, so does the run, once it is in place."""
+        with self.failures.attempting(what), _leaving_no_drafts(self.folder):
+            yield
 
     def check_room(self, size: float) -> None:
         """Say now, while space can still be freed, that outputs of `size` bytes may not fit."""
@@ -117,6 +111,7 @@ class Runner:
         return Messages(warnings, notes)
 
     def written(self) -> dict[str, Any]:
+        """The folder and its files, for a summary."""
         return {"out": str(self.out), "files": sorted(file.name for file in self.folder.iterdir())}
 
 
@@ -149,11 +144,12 @@ def staged_run(job: Settings, to: Destination, outputs: Iterable[str] = ()) -> I
     staged = staged_folder(to.out, to.overwrite, inputs=inputs, outputs=outputs)
     with running(job) as messages, staged as folder:
         yield (runner := Runner(job, folder, to.out, messages))
-    if runner.failures:
-        first = next(iter(runner.failures.values()))
-        kind = type(first) if isinstance(first, GeoaggError) else GeoaggError
-        kept = f"The map and the other results are whole, and are in {to.out}."
-        raise kind("\n".join([*runner.failures, kept])) from first
+    if runner.failures.errors:
+        error = runner.failures.as_error(
+            f"The map and the other results are whole, and are in {to.out}."
+        )
+        error.summary = runner.summary
+        raise error
 
 
 @contextmanager
@@ -165,7 +161,7 @@ def dispensable(path: Path) -> Iterator[None]:
     except Exception as error:
         warn(
             f"{path.name} is missing, but the other results are whole. "
-            f"Writing it failed: {_cause(error)}"
+            f"Writing it failed: {cause_of(error)}"
         )
 
 
@@ -185,14 +181,6 @@ def _leaving_no_drafts(folder: Path) -> Iterator[None]:
         raise
 
 
-def _cause(error: Exception) -> str:
-    if isinstance(error, GeoaggError):
-        return str(error)
-    if isinstance(error, MemoryError):
-        return OUT_OF_MEMORY
-    return getattr(error, "strerror", None) or f"{type(error).__name__}: {error}"
-
-
 def plain(value: Any) -> Any:
     """A setting's value in the types of JSON and TOML."""
     if isinstance(value, Mapping):
@@ -207,6 +195,7 @@ def plain(value: Any) -> Any:
 
 
 def _input_files(job: Settings) -> Iterator[tuple[str, Input]]:
+    """Each file that the job reads, in any year, with the setting that names it."""
     years = getattr(job, "year", None) if has_year(job) else None
     each = [in_year(job, year) for year in as_list(years)] if years else [job]
     for role, given in dict.fromkeys(pair for dated in each for pair in dated.inputs()):
@@ -216,7 +205,7 @@ def _input_files(job: Settings) -> Iterator[tuple[str, Input]]:
 
 
 def _existing(source: str) -> list[Path]:
-    """Not by pathlib, which raises at a name as long as a signed address."""
+    """The files on disk that a source names. pathlib would raise at a long signed address."""
     return [path] if os.path.lexists(path := expanded(source)) else files_behind(source)
 
 
@@ -234,6 +223,7 @@ def _provenance(job: Settings) -> dict[str, Any]:
 
 
 def _describe(role: str, given: Input) -> dict[str, Any] | None:
+    """An input's entry in the provenance: its name, size and checksum, and any licence."""
     path, source = resolve(given.source)
     if not (files := _existing(path)):  # an address, which may hold a secret
         return None

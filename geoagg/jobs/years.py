@@ -6,10 +6,8 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from geoagg.adapters.layer_options import Layer
-from geoagg.errors import InputError
 from geoagg.settings.base import Settings, map_inputs
 from geoagg.settings.sources import Input
-from geoagg.settings.table import DownscaleJob
 
 YEAR = "{year}"
 
@@ -17,24 +15,16 @@ Job = TypeVar("Job", bound=Settings)
 
 
 def has_year(job: Settings) -> bool:
+    """Whether any of the job's rasters is named with {year}."""
     return any(
         _dated(given, 0) is not given for name, given in job.inputs() if _is_raster(job, name)
     )
 
 
 def in_year(job: Job, year: int) -> Job:
+    """The job with {year} filled in, wherever a raster has it."""
     rasters = {name: value for name, value in job.given().items() if _is_raster(job, name)}
     return replace(job, **map_inputs(rasters, lambda given: _dated(given, year)))  # type: ignore[type-var]
-
-
-def in_first_year(job: DownscaleJob) -> DownscaleJob:
-    if not has_year(job):
-        return job
-    if not job.year or (len(set(job.year)) > 1 and job.start is None):
-        raise InputError(
-            f"A raster is named with {YEAR}, which needs --year: one year, or several with --start."
-        )
-    return in_year(job, min(job.year))
 
 
 def _is_raster(job: Settings, name: str) -> bool:
@@ -42,7 +32,7 @@ def _is_raster(job: Settings, name: str) -> bool:
 
 
 def _dated(given: Input, year: int) -> Input:
-    """The same object if it does not change."""
+    """The input with {year} filled in. It is the very same object if it has none."""
     source = given.source
     parts = [source.source, source.select] if isinstance(source, Layer) else [source, given.options]
     if YEAR not in str([part for part in parts if isinstance(part, str | Path | tuple | Mapping)]):

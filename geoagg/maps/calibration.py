@@ -1,50 +1,32 @@
 """Make a model's map add up to the published figures."""
 
 from collections.abc import Sequence
-from functools import partial
 
-import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import NDArray
-from scipy.spatial import KDTree
 
-from geoagg.errors import InputError, check_choice, counted, listing, note, warn
-from geoagg.estimation.balance import Targets, against_base, balance
+from geoagg.errors import InputError, check_choice
 from geoagg.estimation.chunks import serial_blas
-from geoagg.estimation.covariance import unit_places
-from geoagg.estimation.observations import Observations, Pool
-from geoagg.maps.adjusted_index import Adjustment, IndexedMembers, MapPredictor, balanced
-from geoagg.maps.change import ORIGIN, calibrate_change
-from geoagg.maps.joined import calibrate_parts
-from geoagg.maps.lattice import Extent, Lattice
-from geoagg.maps.share_map import Calibration, ShareMap
-from geoagg.maps.smoothing import smooth_adjustment, soften
-from geoagg.members import STRATUM, check_members
-from geoagg.models.joined.parts import LAND
-from geoagg.models.joined.results import JoinedResults
+from geoagg.estimation.observations import Pool, as_table
+from geoagg.io.store.members import keep_members
+from geoagg.maps.logit_calibration import calibrate_logit
+from geoagg.maps.map import DomainMap, Map
+from geoagg.maps.shared_pools import with_pools_shared_out
+from geoagg.members import check_members
+from geoagg.models.domains.domain import Figures
+from geoagg.models.fit import Fit
 from geoagg.models.shares.results import ShareResults
-from geoagg.models.start.results import StartResults
-from geoagg.progress import advance
 from geoagg.settings.table import CALIBRATIONS
 
-_LAST_STEP = 3e-4  # leaves totals within 5e-8
-_ROUGH_STEP = 0.1
-_TOLERANCE = 1e-6
-_ENOUGH_TO_JUDGE = 50
-_LATTICE_PER_UNIT = 8
-_LATTICE_CELLS = 2_000_000
 
-
-@serial_blas
 def calibrate(
-    fit: ShareResults,
+    fit: Fit | ShareResults,
     ds: xr.Dataset,
     shares: pd.DataFrame,
     *,
     method: str = "smooth",
     pools: Sequence[Pool] = (),
-) -> ShareMap:
+) -> Map:
     """Adjust a fit's predictions on `ds` until each unit has its published `shares`.
 
     A blend's components are each adjusted alone, and the map is their weighted mean.
@@ -55,166 +37,32 @@ def calibrate(
         "unit" adds one offset to the index of each unit and class. "smooth" does so with no
         steps at borders. "ratio" multiplies shares, which may then exceed 1. "none" leaves them.
     pools
-        Targets for several units or classes together, which the map meets too. Classes and
+        Figures for several units or classes together, which the map meets too. Classes and
         units with no figure at all keep the model's prediction.
     """
     check_choice("method", method, CALIBRATIONS)
-    if not isinstance(fit, ShareResults):
+    if not isinstance(fit, Fit | ShareResults):
         raise InputError("calibrate takes the fit of a Blend, SpatialLogit or FractionalLogit.")
     check_members(ds)
-    if isinstance(fit, JoinedResults):
-        return calibrate_parts(fit, ds, shares, pools, partial(calibrate, method=method))
-    if isinstance(fit, StartResults):
-        return calibrate_change(fit, ds, shares, pools, partial(calibrate, method=method))
-    observations = Observations.of(shares, ds.indexes["unit_id"], pools, fit.predictor.classes)
-    if method == "smooth":
-        each = partial(_smoothly, extent=_extent(ds))
-    else:
-        each = partial(_by_unit, method=method)
-    calibrations = [
-        each(one, weight, ds, observations) for weight, one in fit.weighted_components()
-    ]
-    result = ShareMap(fit, ds, observations, calibrations)
-    if method == "smooth":
-        _note_if_unrelated(calibrations[0].residuals, observations, ds)
-    elif method == "ratio":
-        _warn_of_excess(result.shares)
-    return result
+    table = as_table(shares)
+    if not pools and table.isna().to_numpy().all():
+        raise InputError("shares holds no figure for any unit of the dataset.")
+    return calibrated(fit, ds, Figures(table, tuple(pools)), method)
 
 
-def _by_unit(
-    fit: ShareResults, weight: float, ds: xr.Dataset, observations: Observations, method: str
-) -> Calibration:
-    """By "unit", "ratio" or "none"."""
-    advance("Calibrating")
-    ids = ds.indexes["unit_id"]
-    predictor = fit.predictor
-    members = IndexedMembers(predictor, ds)
-    offsets = _unit_effects(fit, ids)
-    ratios = None
-    mapped = fitted = members.measure(offsets).area
-    advance("Calibrating")
-    if method == "unit":
-        figures = Targets.of(observations, fitted.sum(1))
-        offsets, mapped = balance(figures, members.measure, offsets, _LAST_STEP)
-        _check_met(observations, mapped, ids, _TOLERANCE)
-    elif method == "ratio":
-        ratios = _ratios(observations, fitted)
-        mapped = fitted * ratios
-        _check_met(observations, mapped, ids, _TOLERANCE, before_ratios=fitted)
-    calibrated = MapPredictor(predictor, Adjustment(offsets), ratios)
-    return Calibration(fit, weight, method, calibrated, offsets, fitted, mapped)
-
-
-def _smoothly(
-    fit: ShareResults, weight: float, ds: xr.Dataset, observations: Observations, extent: Extent
-) -> Calibration:
-    advance("Calibrating")
-    ids = ds.indexes["unit_id"]
-    predictor = soften(fit.predictor, ds, extent)
-    lattice = Lattice.over(extent, _LATTICE_PER_UNIT, _LATTICE_CELLS)
-    members = IndexedMembers(predictor, ds)
-    effects = _unit_effects(fit, ids)
-    patches = members.patches(lattice, Adjustment(effects))
-    fitted = np.column_stack([np.bincount(patches.unit, a, len(ids)) for a in patches.areas.T])
-    advance("Calibrating")
-    figures = Targets.of(observations, fitted.sum(1))
-    if STRATUM in ds.coords:
-        # Land that keeps its class barely answers to an offset, so a fitted effect may be
-        # wild. Patches do answer, and would turn it into a false field.
-        effects = balance(figures, members.measure, effects.clip(-2, 2), _ROUGH_STEP)[0]
-        effects[figures.absent] = 0
-        patches = members.patches(lattice, Adjustment(effects))
-    offsets, totals = balanced(patches.indexed(), figures, _LAST_STEP)
-    _check_met(observations, totals, ids, 0.01)
-    residuals = effects + offsets
-    smoothed = members
-    if LAND in ds.coords:
-        # Weighted by a very uneven exposure, the field would run wild where there is little.
-        smoothed = IndexedMembers(predictor, ds.assign(area=ds[LAND].variable))
-        patches = smoothed.patches(lattice, Adjustment(effects))
-        totals = smoothed.measure(residuals).area
-    rough = smooth_adjustment(smoothed, lattice, patches, effects, totals)
-    exactly = partial(members.measure, field=rough.field)
-    offsets, mapped = balance(figures, exactly, rough.offsets, _LAST_STEP)
-    _check_met(observations, mapped, ids, _TOLERANCE)
-    calibrated = MapPredictor(predictor, Adjustment(offsets, rough.field))
-    return Calibration(fit, weight, "smooth", calibrated, residuals, fitted, mapped)
-
-
-def _unit_effects(fit: ShareResults, ids: pd.Index) -> NDArray:
-    """By (unit, class), with none for the base."""
-    return np.pad(fit.predictor.effects_of(ids), ((0, 0), (1, 0)))
-
-
-def _extent(ds: xr.Dataset) -> Extent:
-    ids = ds.indexes["unit_id"]
-    if "cell" not in ds or not (ids.get_level_values(0).is_unique or ids.names[-1] == ORIGIN):
-        raise InputError(
-            "Smooth calibration needs the pixels of one map: a dataset from geoagg.overlay, and "
-            "one year at a time. Otherwise use method='unit'."
-        )
-    return Extent.of(ds)
-
-
-def _note_if_unrelated(residuals: NDArray, observations: Observations, ds: xr.Dataset) -> None:
-    """Smoothing assumes that neighbours are alike in what the layers miss."""
-    known = (observations.own_shares() > 0).all(1)
-    if known.sum() < _ENOUGH_TO_JUDGE or "unit_lon" not in ds.coords:
-        return
-    places = unit_places(ds)[known]
-    values = against_base(residuals)[known]
-    values = values - values.mean(0)
-    neighbours = KDTree(places).query(places, 5)[1][:, 1:]
-    if np.sum(values * values[neighbours].mean(1)) < 0.1 * np.sum(values**2) and values.std() > 0.1:
-        note(
-            "Neighbouring units are no more alike than others in what the layers miss. If units "
-            "really differ at their borders, calibration by 'unit' gives the better map."
-        )
-
-
-def _ratios(observations: Observations, fitted: NDArray) -> NDArray:
-    """Each figure over its fitted value, and 1 where there is no figure."""
-    wanted = observations.shares * (observations.units @ fitted.sum(1))[:, None]
-    found = observations.total(fitted)
-    ratios = np.divide(wanted, found, out=np.zeros_like(found), where=found > 1e-250)
-    has_figure = observations.spread(1.0 * observations.published) > 0
-    return np.where(has_figure, observations.spread(ratios * observations.published), 1)
-
-
-def _check_met(
-    observations: Observations,
-    areas: NDArray,
-    ids: pd.Index,
-    tolerance: float,
-    before_ratios: NDArray | None = None,
-) -> None:
-    """Name the classes that fall short of their figures, or of what the figures leave to them."""
-    # Ratios leave the classes without a figure as they were, so the areas no longer fill the land.
-    filling = areas if before_ratios is None else before_ratios
-    land = observations.units @ filling.sum(1, keepdims=True)
-    slack = tolerance * np.where(observations.published, observations.shares + 1e-5, 1)
-    short = observations.total(areas) < (observations.shares - slack) * land
-    short &= observations.published | (before_ratios is None)
-    missed = observations.spread(short * 1.0) > 0
-    if missed.any():
-        faults = (
-            f"{unit} ({listing(np.compress(row, observations.classes))})"
-            for unit, row in zip(ids, missed, strict=True)
-            if row.any()
-        )
-        raise InputError(
-            f"The figures of {counted(missed.any(1).sum(), 'unit')} cannot fit on the land that "
-            f"is open to them: {listing(faults)}. Loosen the exclusions, priors or mask, or check "
-            "that pools leave room for the units' own figures."
-        )
-
-
-def _warn_of_excess(shares: xr.DataArray) -> None:
-    total = shares.sum("class", skipna=False)
-    found = xr.Dataset({"over": (total > 1 + 1e-9).sum(), "all": total.count()}).compute()
-    if found["over"]:
-        warn(
-            f"Calibration by ratio gives {float(found['over'] / found['all']):.2%} of the members "
-            "shares that sum to more than 1. Calibrate by 'smooth' or 'unit' to keep them valid."
-        )
+@serial_blas
+def calibrated(given: Fit | ShareResults, ds: xr.Dataset, figures: Figures, method: str) -> Map:
+    """The fit's map, with each domain calibrated alone. One with no figure keeps its prediction."""
+    fit = Fit.of(given)
+    variables = [name for name in fit.predictor.variables if name in ds]
+    apart = with_pools_shared_out(figures, fit, ds)
+    maps = []
+    for fitted, logit in fit.logits.items():
+        domain = fitted.suited_to(ds, apart)
+        cut = domain.cut(ds, keep_members)
+        own = domain.figures(apart, ds, variables)
+        try:
+            maps.append(DomainMap(domain, cut, calibrate_logit(logit, cut.members, own, method)))
+        except InputError as error:
+            raise InputError(f"{error}{domain.advice}") from None
+    return Map(given, ds, figures, maps)

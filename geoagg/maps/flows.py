@@ -23,7 +23,7 @@ _ARITHMETIC = 1e-8
 def reconcile(
     published: NDArray, start: NDArray, observations: Observations, closed: NDArray
 ) -> NDArray:
-    """(unit, origin, class) areas, NaN in units that no figure speaks of.
+    """The (unit, origin, class) areas that fit both maps. They are NaN in units with no figure.
 
     `published` has that shape too, with NaN for a flow that is withheld. `start` is the earlier
     map's (unit, origin) areas, and `closed` flags the (origin, class) pairs that are ruled out.
@@ -40,9 +40,9 @@ def reconcile(
 
     unit, origin = np.nonzero(start > 0)
     pieces = Indexed.of(against_base(index[unit, origin]).T, start[unit, origin], unit)
-    figures = Targets.of(observations, start.sum(1))
+    targets = Targets.of(observations, start.sum(1))
     summing = partial(measure, Chunks([pieces]))
-    offsets, _ = balance(figures, summing, np.zeros(figures.absent.shape), 1e-5)
+    offsets, _ = balance(targets, summing, np.zeros(targets.absent.shape), 1e-5)
     flows = np.zeros(published.shape)
     flows[unit, origin] = (pieces.shares(offsets) * pieces.area).T
     flows[flows < _ARITHMETIC * np.minimum(start[..., None], flows.sum(1, keepdims=True))] = 0
@@ -51,4 +51,5 @@ def reconcile(
 
 
 def _rates(flows: NDArray) -> NDArray:
+    """Each flow as a fraction of all that leave its origin."""
     return flows / flows.sum(-1, keepdims=True).clip(1e-300)

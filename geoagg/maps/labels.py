@@ -32,10 +32,10 @@ from geoagg.estimation.chunks import Chunks, Columns, serial_blas
 from geoagg.estimation.sampling import sample_members
 from geoagg.estimation.scan import member_arrays
 from geoagg.maps.lattice import Extent, Field, Lattice
-from geoagg.maps.share_map import ShareMap
+from geoagg.maps.map import Map
 from geoagg.members import OTHER
+from geoagg.models.fit import Fit
 from geoagg.models.shares.labels import LabelEffects
-from geoagg.models.shares.results import ShareResults
 from geoagg.progress import advance
 
 _FEWEST_POINTS = 20
@@ -51,7 +51,7 @@ _SAMPLE_SIZE = 100_000
 
 @dataclass(frozen=True, eq=False)
 class _Survey:
-    """By (point, class), the base first: the labels as 0 or 1, and the index that predicts them."""
+    """The labels as 0 or 1 and the index that predicts them, both by (point, class)."""
 
     labels: NDArray
     index: NDArray
@@ -59,7 +59,10 @@ class _Survey:
 
     @classmethod
     def of(cls, labels: NDArray, cell: NDArray, shares: NDArray) -> Self:
-        """`shares` are by (scope, point, class): in the unit, the member and the whole cell."""
+        """Fit the survey's own biases to its labels.
+
+        `shares` are by (scope, point, class): in the unit, the member and the whole cell.
+        """
         terms = np.diff(np.log(np.maximum(shares, _LEAST_SHARE)), axis=0, prepend=0)
 
         def index(point: NDArray) -> NDArray:
@@ -110,15 +113,16 @@ class _Survey:
 
 @serial_blas
 def learn_from_labels(
-    mapped: ShareMap, ds: xr.Dataset, cells: NDArray, labels: NDArray, cell_area: NDArray | None
-) -> tuple[ShareResults, dict[str, float]]:
-    """The map's fit with what the points add, and the part of their error that each step removes.
+    mapped: Map, ds: xr.Dataset, cells: NDArray, labels: NDArray, cell_area: NDArray | None
+) -> tuple[Fit, dict[str, float]]:
+    """The map's fit with what the points add, and the fraction of error each step removes.
 
     `cells` holds each point's flat cell on the grid of `ds`, or -1. Under a mask, `cell_area` has
     that whole cell's m². The fit needs calibrating.
     """
     advance("Learning from the points")
-    predictor = mapped.fit.predictor
+    fit = Fit.of(mapped.fit)
+    predictor = fit.model.predictor
     units = mapped.units
     variables = [name for name in predictor.design.variables if name in ds and name != "year"]
     arrays = member_arrays(ds, variables, keyed=True) | {"": mapped.shares.data}
@@ -168,7 +172,8 @@ def learn_from_labels(
         "surroundings": by_layers.error - after.error,
     }
     gains = {step: gain / max(before.error, 1e-300) for step, gain in gains.items()}
-    return mapped.fit.with_labels(effects, shifts), gains
+    logits = {domain: logit.with_labels(effects, shifts) for domain, logit in fit.logits.items()}
+    return fit.with_logits(logits), gains
 
 
 def _members_at(chunks: Chunks[Columns], cells: NDArray) -> tuple[Columns, NDArray]:
@@ -190,7 +195,7 @@ def _in_cells(columns: Columns, cells: NDArray) -> Columns:
 
 
 def _unit_means(design: Basis, ds: xr.Dataset, area: NDArray) -> NDArray:
-    """By (unit, term). Calibration undoes these, so the points speak only of what is left."""
+    """The (unit, term) means. Calibration undoes them, so the points speak only of the rest."""
     per_unit = max(_SAMPLE_SIZE // int(np.count_nonzero(area)), 16)
     sample = sample_members(ds, design.variables, area, per_unit, seed=0)
     columns = {name: sample[name].values for name in (*design.variables, "unit", "area")}

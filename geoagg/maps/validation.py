@@ -9,10 +9,11 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
+from geoagg.adapters.losses import area_report
 from geoagg.errors import InputError
-from geoagg.estimation.chunks import Chunks, Columns
 from geoagg.estimation.covariance import unit_places
 from geoagg.grid.gridding import to_raster
+from geoagg.maps.unit_means import mean_by_unit
 from geoagg.members import by_unit, only_units, unit_coordinates
 
 _GROUP_SIZE = 4
@@ -26,7 +27,7 @@ def score_cells(shares: xr.DataArray, reference: xr.DataArray, most: float = 1) 
     is_outside = sums["highest"].max() > most + 0.001 or sums["lowest"].min() < -0.001
     if is_outside or not sums["count"].any():
         raise InputError(
-            f"The reference must hold shares, from 0 to {most}, where the map has cells. It runs "
+            f"The reference must hold shares, from 0 to {most:g}, where the map has cells. It runs "
             f"from {sums['lowest'].min():g} to {sums['highest'].max():g} there."
         )
     return sums
@@ -35,20 +36,12 @@ def score_cells(shares: xr.DataArray, reference: xr.DataArray, most: float = 1) 
 def score_rows(
     mapped: pd.DataFrame, truth: pd.DataFrame, weights: NDArray | None = None
 ) -> pd.DataFrame:
-    """The same for tables of polygons or points by class, with rows and columns in one order."""
+    """The sums behind the scores, by class, for tables whose rows and columns are in one order."""
     coords = {"row": np.arange(len(truth)), "class": list(truth)}
     found, real = (xr.DataArray(table.to_numpy(), coords) for table in (mapped, truth))
     return _error_sums(
         found, real, ("row",), 1.0 if weights is None else xr.Variable("row", weights)
     )
-
-
-def mean_by_unit(values: xr.DataArray, unit: xr.DataArray) -> pd.DataFrame:
-    """Area-weighted means by unit position and class, over the members that have values."""
-    by_member = values.transpose("member", "class")
-    arrays = {"shares": by_member.data, "area": values["area"].data, "unit": unit.data}
-    sums = pd.concat(Chunks.of(arrays).map(_sum_by_unit)).groupby(level=0).sum()
-    return sums.iloc[:, 1:].div(sums.iloc[:, 0], axis=0).set_axis(values["class"].values, axis=1)
 
 
 def in_proportion(
@@ -100,56 +93,63 @@ def with_skill(sums: Mapping[str, pd.DataFrame], baseline: str) -> pd.DataFrame:
 class MergedUnits:
     """Neighbouring units merged in fours, so that their own figures can test a model."""
 
-    ds: xr.Dataset  # with each member's real unit as the coordinate `real_unit`
-    shares: pd.DataFrame
-    real_shares: pd.DataFrame  # by position among the real units
+    groups: list[NDArray]  # the positions of each merged unit's real ones
+    coordinates: xr.Coordinates  # of the merged units
 
     @classmethod
-    def of(cls, ds: xr.Dataset, shares: pd.DataFrame, area: pd.Series) -> Self:
-        """Only units with a figure for every class take part."""
+    def of(cls, ds: xr.Dataset, tables: Sequence[pd.DataFrame]) -> Self:
+        """Merge the units that have a figure for every class, in any one of the tables."""
         ids = ds.indexes["unit_id"]
-        table = shares.reindex(ids).reset_index(drop=True)
-        weight = area.reindex(ids).to_numpy()
-        known = np.flatnonzero(table.notna().all(axis=1) & (weight > 0))
+        known = np.flatnonzero(np.any([_is_complete(table, ids) for table in tables], axis=0))
         if len(known) < _GROUP_SIZE * _FEWEST_GROUPS:
             raise InputError(
                 f"Validation without a reference needs {_GROUP_SIZE * _FEWEST_GROUPS} units with a "
                 f"figure for every class, but there are {len(known)}. Give --reference."
             )
         places = unit_places(ds)
-        group = np.zeros(len(ids), np.int32)
         groups = _neighbourhoods(places, known)
-        for number, units in enumerate(groups):
-            group[units] = number
-        merged = [np.average(table.iloc[units], 0, weight[units]) for units in groups]
         x, y, z = np.array([places[units].mean(0) for units in groups]).T
-
-        members = only_units(ds, np.isin(range(len(ids)), known))
-        members = members.drop_dims("unit_id").assign(unit=by_unit(ds, group))
-        members = members.assign_coords(unit_coordinates(pd.RangeIndex(len(groups)))).assign_coords(
-            real_unit=ds["unit"].variable,
+        coordinates = unit_coordinates(pd.RangeIndex(len(groups))).assign(
             unit_lon=("unit_id", np.degrees(np.arctan2(y, x))),
             unit_lat=("unit_id", np.degrees(np.arctan2(z, np.hypot(x, y)))),
             unit_area=("unit_id", [ds["unit_area"].values[units].sum() for units in groups]),
         )
-        return cls(members, pd.DataFrame(merged, columns=shares.columns), table.iloc[known])
+        return cls(groups, coordinates)
 
-    def score(self, shares: xr.DataArray) -> pd.DataFrame:
-        """The sums behind the scores, by class, over the real units."""
-        means = mean_by_unit(shares, self.ds["real_unit"])
-        return score_rows(means.reindex_like(self.real_shares), self.real_shares)
+    def merged(self, ds: xr.Dataset, table: pd.DataFrame) -> tuple[xr.Dataset, pd.DataFrame]:
+        """The members and figures of the merged units, without the units that lack a figure."""
+        ids = ds.indexes["unit_id"]
+        known = _is_complete(table, ids)
+        group = self._group_of(len(ids))
+        members = only_units(ds, known).drop_dims("unit_id").assign(unit=by_unit(ds, group))
+        area = area_report(ds, layers=[])["area"][known]
+        amounts = table.reindex(area.index).mul(area, axis=0).groupby(group[known]).sum()
+        figures = amounts.div(area.groupby(group[known]).sum(), axis=0)
+        return members.assign_coords(self.coordinates), figures
+
+    def _group_of(self, n_units: int) -> NDArray:
+        """Each real unit's merged one. It is the first for a unit that takes no part."""
+        group = np.zeros(n_units, np.int32)
+        for number, units in enumerate(self.groups):
+            group[units] = number
+        return group
 
 
-def _sum_by_unit(columns: Columns) -> pd.DataFrame:
-    shares = columns["shares"]
-    area = columns["area"] * ~np.isnan(columns["shares"][:, 0])
-    amounts = np.column_stack([area, area[:, None] * np.nan_to_num(shares)])
-    return pd.DataFrame(amounts).groupby(columns["unit"]).sum()
+def score_units(shares: xr.DataArray, ds: xr.Dataset, table: pd.DataFrame) -> pd.DataFrame:
+    """The sums behind the scores, by class, over the units of `ds` that have every figure."""
+    truth = table.reindex(ds.indexes["unit_id"]).reset_index(drop=True).dropna()
+    return score_rows(mean_by_unit(shares, ds["unit"]).reindex_like(truth), truth)
+
+
+def _is_complete(table: pd.DataFrame, ids: pd.Index) -> NDArray:
+    """Whether each unit has a figure of its own for every class."""
+    return table.reindex(ids).notna().all(axis=1).to_numpy()
 
 
 def _error_sums(
     mapped: xr.DataArray, truth: xr.DataArray, dims: tuple[str, ...], weight: Any = 1.0
 ) -> pd.DataFrame:
+    """By class, the weighted sums of errors, values and their products where both are known."""
     both = mapped.notnull() & truth.notnull()
     x = mapped.where(both, 0).astype(float)
     y = truth.where(both, 0).astype(float)

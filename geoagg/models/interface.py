@@ -18,9 +18,7 @@ RESULTS = {
     "fractional": "geoagg.models.fractional.results:FractionalResults",
     "spatial": "geoagg.models.spatial.results:SpatialResults",
     "blend": "geoagg.models.blend.results:BlendResults",
-    "joined": "geoagg.models.joined.results:JoinedResults",
-    "counts": "geoagg.models.joined.results:CountResults",
-    "start": "geoagg.models.start.results:StartResults",
+    "fit": "geoagg.models.fit:Fit",
     "grouped": "geoagg.models.grouped.results:GroupedResults",
     "broad_choice": "geoagg.models.broad_choice.results:BroadChoiceResults",
     "cohort": "geoagg.models.cohort.results:CohortResults",
@@ -42,6 +40,12 @@ class Predictor:
     def variables(self) -> list[str]:
         return [*self.design.variables, *filter(None, self.offsets)]
 
+    @property
+    def offset_of(self) -> dict[str, str]:
+        """The variable that is added to the index, for each class that has one."""
+        pairs = zip(self.classes[1:], self.offsets, strict=False)
+        return {name: variable for name, variable in pairs if variable}
+
     def effects_of(self, unit_ids: pd.Index) -> NDArray:
         """The (unit, class) effects on the index, without the base. An unknown unit has none."""
         effects = np.zeros((len(unit_ids), len(self.classes) - 1))
@@ -52,10 +56,15 @@ class Predictor:
         return effects
 
 
+def key_of(value: object, classes: Mapping[str, str]) -> str:
+    """The key under which `classes` has the value's class, as ``module:name``."""
+    keys = {place: key for key, place in classes.items()}
+    return keys[f"{type(value).__module__}:{type(value).__name__}"]
+
+
 def stored(fit: Results) -> dict[str, Any]:
     """A fit as JSON types: its key in `RESULTS` under "model", and the rest under "state"."""
-    kinds = {place: kind for kind, place in RESULTS.items()}
-    return {"model": kinds[f"{type(fit).__module__}:{type(fit).__name__}"], "state": fit.state()}
+    return {"model": key_of(fit, RESULTS), "state": fit.state()}
 
 
 def restored(entry: Mapping[str, Any]) -> Any:

@@ -100,9 +100,9 @@ class Agreement:
 
     @classmethod
     def of(cls, units: pd.DataFrame, noun: str = "share") -> Self | None:
-        pairs = units[["observed_share", "fitted_share"]].dropna()
-        observed = pairs["observed_share"]
-        fitted = pairs["fitted_share"]
+        pairs = units[["observed", "fitted"]].dropna()
+        observed = pairs["observed"]
+        fitted = pairs["fitted"]
         if not (observed > 0).any():
             return None
         varies = len(pairs) > 2 and (pairs.std() > 1e-6 * pairs.mean()).all()

@@ -11,9 +11,9 @@ import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from geoagg.errors import counted, listing, recording
+from geoagg.members import M2_PER_HECTARE
 from geoagg.models.blend.results import BlendResults
-from geoagg.models.joined.results import parts_of
-from geoagg.models.shares.results import ShareResults
+from geoagg.models.fit import Fit
 from geoagg.models.spatial.results import SpatialResults
 from geoagg.plots.scales import CLASS_COLOURS, percent
 from geoagg.report.charts import Agreement, Chart, response_chart
@@ -36,17 +36,17 @@ def write_report(record: RunRecord, path: Path) -> None:
     """Write the page. Its size is bounded, and it says what it has no room for."""
     with recording(silent=True):  # the run has said all that there is to say about its data
         frame = Frame.of(record)
-        noun = "rate" if record.rate else "share"
+        noun = record.fit.quantity.rate
         offered = Selection.to_explore(record)
         printed = Selection.to_print(record)
-        parts = _layers(record.fit, printed.classes) | _tables(record)
-        parts |= {
+        sections = _layers(record.fit, printed.classes) | _tables(record)
+        sections |= {
             "run": record,
             "fit": record.fit,
             "summary": record.summary,
             "provenance": record.fit.provenance,
-            "is_spatial": any(isinstance(f, SpatialResults) for f in parts_of(record.fit).values()),
-            "seasons": [] if record.rate else list(parts_of(record.fit)),
+            "is_spatial": hasattr(record.fit, "layer_gain"),
+            "remarks": _remarks(record.fit),
             "offered": offered,
             "printed": printed,
             "stills": Stills(frame, len(printed.keys)),
@@ -57,33 +57,41 @@ def write_report(record: RunRecord, path: Path) -> None:
     step = viewer.first_step(record, offered, printed)
     while True:
         panels = read_panels(record, offered, frame, step)
-        page = _render(parts, panels=panels, viewer=viewer, step=step, frame=frame)
+        page = _render(sections, panels=panels, viewer=viewer, step=step, frame=frame)
         if len(page) <= _MOST_BYTES or step >= frame.coarsest_step:
             break
         step = math.ceil(step * len(page) / _MOST_BYTES)
     path.write_bytes(page)
 
 
-def _render(parts: dict[str, Any], **maps: Any) -> bytes:
-    page = _environment().get_template("report.html").render(parts, **maps)
+def _render(sections: dict[str, Any], **maps: Any) -> bytes:
+    page = _environment().get_template("report.html").render(sections, **maps)
     return page.encode(errors="replace")  # a file's name may hold bytes that are no text
 
 
-def _layers(fit: ShareResults, classes: list[str]) -> dict[str, Any]:
+def _remarks(fit: Fit) -> list[str]:
+    """What the fit's domains mean for the map, with each sentence once."""
+    remarks = (text for domain in fit.logits for text in fit.quantity.remarks(domain))
+    return list(dict.fromkeys(remarks))
+
+
+def _layers(fit: Fit, classes: list[str]) -> dict[str, Any]:
+    """The section on the layers: the curves of these classes, the effects and the coefficients."""
     design = fit.predictor.design
     size = len(fit.params)
     contrasts = len(design.variables) + sum(map(len, design.levels.values()))
     curves = fit.response_curves()
     effects = None
+    variables = list(curves["variable"].unique())
     curves = curves[curves["class"].isin(classes)]
     charts = [
         response_chart(name, curves[curves["variable"] == name])
-        for name in design.variables[:_MOST_CURVES]
+        for name in variables[:_MOST_CURVES]
     ]
     if 0 < contrasts * size <= _MOST_EFFECT_WORK and len(fit.classes) <= _MOST_EFFECT_CLASSES:
         effects = TextTable.of(fit.average_effects(sampled=True).reset_index())
     return {
-        "variables": design.variables,
+        "variables": variables,
         "curves": charts,
         "class_colours": dict(zip(classes, CLASS_COLOURS, strict=False)),
         "effects": effects,
@@ -104,29 +112,30 @@ def _tables(record: RunRecord) -> dict[str, TextTable | None]:
     return {name: None if frame is None else TextTable.of(frame) for name, frame in frames.items()}
 
 
-def _gains(fit: ShareResults) -> pd.DataFrame | None:
+def _gains(fit: Fit) -> pd.DataFrame | None:
     """By class, what the layers add to smoothing, and the weights of a blend's components."""
     tables = [
-        part.layer_gain.to_frame("gain over smoothing").assign(
-            **part.weights.add_prefix("weight of ") if isinstance(part, BlendResults) else {}
+        logit.layer_gain.to_frame("gain over smoothing").assign(
+            **logit.weights.add_prefix("weight of ") if isinstance(logit, BlendResults) else {}
         )
-        for part in parts_of(fit).values()
-        if isinstance(part, SpatialResults)
+        for logit in fit.parts.values()
+        if isinstance(logit, SpatialResults)
     ]
     return pd.concat(tables).round(2).reset_index() if tables else None
 
 
 def _totals(record: RunRecord) -> pd.DataFrame:
-    """Each class's area on the map, beside the part of it that units' own figures state."""
-    units = record.units
+    """Each class's total on the map, beside what the units' own figures state of it."""
+    units = record.rows
     measure = record.summary["measure"]
-    area = units["area"] / MEASURES[measure].size
-    what, unit = ("count", "") if record.rate else ("area", f" ({measure})")
+    in_measure = M2_PER_HECTARE / MEASURES[measure].size
+    what = "count" if MEASURES[measure].is_count else "area"
+    unit = f" ({measure})" * (what == "area")
     columns = {
-        "units": units["mapped_share"].notna(),
-        "with own figure": units["observed_share"].notna(),
-        f"{what} in those figures{unit}": area * units["observed_share"],
-        f"{what} on the map{unit}": area * units["mapped_share"],
+        "units": units["mapped_total"].notna(),
+        "with own figure": units["observed_total"].notna(),
+        f"{what} in those figures{unit}": in_measure * units["observed_total"],
+        f"{what} on the map{unit}": in_measure * units["mapped_total"],
     }
     keys = [units[name] for name in ("class", "year") if name in units]
     return pd.DataFrame(columns).groupby(keys, sort=False).sum().reset_index()

@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from geoagg.members import Year
+from geoagg.plots.legend import Legend
 from geoagg.plots.scales import Scale
 from geoagg.report.frame import Frame
-from geoagg.report.record import Quantity, RunRecord
+from geoagg.report.record import RunRecord
 
-Key = tuple[str, int | None]  # a class and a year
+Key = tuple[str, Year]  # a class and a year
 
 _MOST_PRINTED_CLASSES = 8
 _MOST_PRINTED = 12
@@ -30,7 +32,7 @@ class Selection:
     """The classes with the most area, in the table's order, in the latest years."""
 
     classes: list[str]
-    years: list[int | None]
+    years: list[Year]
 
     @classmethod
     def to_explore(cls, record: RunRecord) -> Self:
@@ -47,9 +49,9 @@ class Selection:
     def _within(
         cls, record: RunRecord, names: list[str], years: list, most_classes: int, most: int
     ) -> Self:
-        units = record.units
-        areas = (units["area"] * units["mapped_share"]).groupby(units["class"]).sum()
-        largest = areas[names].nlargest(most_classes).index
+        """The largest of these classes, and as many of the latest years as make `most` panels."""
+        totals = record.rows.groupby("class")["mapped_total"].sum()
+        largest = totals[names].nlargest(most_classes).index
         return cls([name for name in names if name in largest], years[-(most // len(largest)) :])
 
     @property
@@ -62,7 +64,7 @@ class Shading:
     """One map: a value for each of the frame's polygons, or for each of its blocks of cells."""
 
     title: str
-    quantity: Quantity
+    legend: Legend
     scale: Scale
     values: NDArray
 
@@ -85,15 +87,18 @@ class Panel:
         return self.reasons.value_counts().to_dict()
 
 
-def rows_of(record: RunRecord, name: str, year: int | None) -> pd.DataFrame:
+def rows_of(record: RunRecord, name: str, year: Year) -> pd.DataFrame:
     """A class's rows in a year, by unit id."""
-    units = record.units
+    units = record.rows
     is_chosen = (units["class"] == name) & (year is None or units["year"] == year)
-    return pd.DataFrame(units[is_chosen]).set_index("unit")
+    return units[is_chosen].set_index("unit")
 
 
 def read_panels(record: RunRecord, shown: Selection, frame: Frame, step: int) -> dict[Key, Panel]:
-    """With cells averaged in blocks of `step` a side. A class keeps its scales in every year."""
+    """Each class's maps in each year, with cells averaged in blocks of `step` a side.
+
+    A class keeps its scales in every year.
+    """
     bands = [record.fit.classes.index(name) + 1 for name in shown.classes]
     means = {
         cells.path: frame.block_means(cells.path, bands, step)
@@ -109,9 +114,9 @@ def read_panels(record: RunRecord, shown: Selection, frame: Frame, step: int) ->
             + [(m, means[m.path][k]) for m in record.cell_maps[year]]
             for year, units in rows.items()
         }
-        scales = _scales([(m.quantity, values) for year in maps for m, values in maps[year]])
+        scales = _scales([(m.legend, values) for year in maps for m, values in maps[year]])
         for year, units in rows.items():
-            shadings = [Shading(m.title, m.quantity, scales[m.quantity], v) for m, v in maps[year]]
+            shadings = [Shading(m.title, m.legend, scales[m.legend], v) for m, v in maps[year]]
             panels[name, year] = Panel(
                 name=name if year is None else f"{name}, {year}",
                 by_unit=shadings[:split],
@@ -121,17 +126,18 @@ def read_panels(record: RunRecord, shown: Selection, frame: Frame, step: int) ->
     return panels
 
 
-def _scales(maps: list[tuple[Quantity, NDArray]]) -> dict[Quantity, Scale]:
-    samples: dict[Quantity, list[NDArray]] = {}
-    for quantity, values in maps:
+def _scales(maps: list[tuple[Legend, NDArray]]) -> dict[Legend, Scale]:
+    """One colour scale for each legend, which suits all the maps that have it."""
+    samples: dict[Legend, list[NDArray]] = {}
+    for legend, values in maps:
         known = values[~np.isnan(values)]
-        samples.setdefault(quantity, []).append(known[:: len(known) // _SAMPLED_VALUES + 1])
+        samples.setdefault(legend, []).append(known[:: len(known) // _SAMPLED_VALUES + 1])
     # Differences that are small beside the first map's values stay pale.
     least = Scale.from_zero(*samples[maps[0][0]]).ticks[-1] / 1000
 
-    def scale(quantity: Quantity) -> Scale:
-        if quantity.is_signed:
-            return Scale.around_zero(np.concatenate(samples[quantity]), least)
-        return Scale.from_zero(*samples[quantity], colours=quantity.colours)
+    def scale(legend: Legend) -> Scale:
+        if legend.is_signed:
+            return Scale.around_zero(np.concatenate(samples[legend]), least)
+        return Scale.from_zero(*samples[legend], colours=legend.colours)
 
     return {q: replace(scale(q), is_fraction=q.is_fraction) for q in samples}

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -9,23 +10,10 @@ import geopandas as gpd
 import pandas as pd
 
 from geoagg.errors import Messages
-from geoagg.models.shares.results import ShareResults
-from geoagg.plots.scales import SHARE_COLOURS
-
-
-@dataclass(frozen=True)
-class Quantity:
-    """What a map's values measure. A class's maps of one quantity have one colour scale."""
-
-    name: str  # under the legend, with its unit unless it is a fraction
-    is_fraction: bool = True  # and so is shown in per cent
-    is_signed: bool = False
-    colours: str = SHARE_COLOURS
-
-
-SHARE = Quantity("Share of the mapped area")
-STD_ERROR = Quantity("Standard error of the share", colours="RdPu")
-RESIDUAL = Quantity("Published less fitted share", is_signed=True)
+from geoagg.members import Year
+from geoagg.models.fit import Fit
+from geoagg.models.quantity import STEPS
+from geoagg.plots.legend import Legend
 
 
 @dataclass(frozen=True)
@@ -34,25 +22,17 @@ class CellMap:
 
     title: str
     path: Path
-    quantity: Quantity = SHARE
+    legend: Legend
     remark: str = ""
 
 
 @dataclass(frozen=True)
 class UnitMap:
-    """A column of the units' rows, or an expression in several."""
+    """A column of `RunRecord.rows`, or an expression in several."""
 
     title: str
     expression: str
-    quantity: Quantity = SHARE
-
-
-RESIDUALS = UnitMap("Residual", "observed_share - fitted_share", RESIDUAL)
-SHARES_BY_UNIT = (
-    UnitMap("Published", "observed_share"),
-    UnitMap("Mapped", "mapped_share"),
-    RESIDUALS,
-)
+    legend: Legend
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,19 +40,31 @@ class RunRecord:
     """A finished run. `fit.provenance` holds its settings, inputs and software versions."""
 
     title: str
-    fit: ShareResults
+    fit: Fit
     calibration: str
-    # By year, or under None. The first map by cell is shown beside the first by unit.
-    cell_maps: dict[int | None, list[CellMap]]
-    unit_maps: Sequence[UnitMap] = SHARES_BY_UNIT
+    # The first map by cell is shown beside the first by unit.
+    cell_maps: dict[Year, list[CellMap]]
+    unit_maps: Sequence[UnitMap]
     units: gpd.GeoDataFrame  # the rows of units.csv, each with its polygon
     polygons: gpd.GeoDataFrame  # all of them, mapped or not
     id: str  # their column of ids
     summary: dict[str, Any]
     messages: Messages
-    rate: str = ""  # for counts, what the shares are. The areas are then exposures, times 10,000
+    rate: str = ""  # what the rates of counts are, if they have an exposure
     validation: pd.DataFrame | None = None
     scored: str = "units"  # by validation: "cells", "polygons", "points" or merged "units"
     zones: pd.DataFrame | None = None
     scenario: pd.DataFrame | None = None
     flows: pd.DataFrame | None = None  # hectares from each class of an earlier map, a row each
+
+    @cached_property
+    def rows(self) -> pd.DataFrame:
+        """The rows of `units`, under the same names for shares and counts.
+
+        Each of `STEPS` has a column of shares or rates, and one such as ``mapped_total``.
+        """
+        quantity = self.fit.quantity
+        labels = pd.DataFrame(self.units).filter(["unit", "year", "class", "source"])
+        rates = {step: quantity.rates(self.units, step) for step in STEPS}
+        totals = {f"{step}_total": quantity.totals(self.units, step) for step in STEPS}
+        return labels.assign(**rates, **totals)

@@ -88,7 +88,7 @@ class Settings:
             rule = "both or neither" if len(names) == 2 else "all or none"
             raise InputError(f"{', '.join(first)} and {last} go together: give {rule}.")
 
-    def part(self, group: type["Settings"]) -> dict[str, Any]:
+    def of_group(self, group: type["Settings"]) -> dict[str, Any]:
         """The settings of one group, as keywords."""
         return {name: getattr(self, name) for name in group.declared}
 
@@ -96,7 +96,7 @@ class Settings:
         """The settings that are not None, False or empty."""
         return {
             name: value
-            for name, value in self.part(type(self)).items()
+            for name, value in self.of_group(type(self)).items()
             if not (
                 value is None or value is False or (isinstance(value, Sized) and not len(value))
             )

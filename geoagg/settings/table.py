@@ -157,7 +157,7 @@ class ShareSettings(Settings, panel="The table"):
     cap: bool = setting(FLAG, "Scale down figures that exceed the land.", False)
 
 
-class PartSettings(Settings, panel="The table"):
+class SeasonSettings(Settings, panel="The table"):
     season: Mapping[str, Sequence[str]] = setting(
         by_name(kinds.NAMES),
         "Classes that compete for land only with each other. Repeat for more.",
@@ -183,16 +183,6 @@ class StartSettings(Settings, panel="An earlier map"):
         own = [self.declared[name].flag for name in StartSettings.declared if name in given]
         if own and self.start is None:
             raise InputError(f"{own[0]} needs an earlier map. Give one with --start.")
-        clashes = [f"--{name}" for name in ("season", "harvests", "exposure") if name in given]
-        clashes += ["--values count"] * (given.get("values") == "count")
-        clashes += ["--calibrate ratio"] * (given.get("calibrate") == "ratio")
-        if own and clashes:
-            raise InputError(
-                f"--start follows each piece of land from one class to one other, which "
-                f"{clashes[0]} does not. Give the earlier map as a --raster or a --prior instead."
-            )
-        if own and "production" in given and len(given.get("year", ())) > 1:
-            raise InputError("With --start, --production takes one year. Map each year alone.")
 
 
 class LabelSettings(Settings, panel="Labelled points"):
@@ -277,7 +267,7 @@ class ValidationJob(
     ModelSettings,
     LabelSettings,
     StartSettings,
-    PartSettings,
+    SeasonSettings,
     ShareSettings,
     ReadingSettings,
     LayerSettings,
@@ -287,29 +277,15 @@ class ValidationJob(
 
 
 class DownscaleJob(CatalogSettings, ResultSettings, ValidationJob):
+    """Which modes go together depends on the table too, so `jobs.downscale.plan` checks that."""
+
     def check(self) -> None:
         super().check()
         self.check_together("zones", "zone_id")
-        needs_errors = self.uncertainty or self.zones or self.scenario
-        if needs_errors and self.calibrate not in ("smooth", "unit"):
-            raise InputError("Uncertainty, zones and scenarios need --calibrate smooth or unit.")
-        self.check_start()
         self.check_together("labels", "label")
-        need_rasters = *LayerSettings.declared, "start", "reference", "reference_units"
-        need_rasters += "zones", "scenario"
+        self.check_start()
         if isinstance(self.harvests, float) and not 1 <= self.harvests <= MAX_HARVESTS:
             raise InputError(f"--harvests is {self.harvests:g}, but must be 1 to {MAX_HARVESTS}.")
-        of_areas = [name for name in ("season", "harvests", "production") if name in self.given()]
-        if self.values == "count" and of_areas:
-            raise InputError(f"--{of_areas[0]} goes with a table of areas, not --values count.")
-        if self.exposure and self.values != "count":
-            raise InputError("--exposure is what counts are in proportion to. Set --values count.")
-        given = [name for name, value in self.given().items() if not isinstance(value, float)]
-        if self.members and (extra := [name for name in need_rasters if name in given]):
-            raise InputError(
-                f"--members holds a finished overlay, so {', '.join(extra)} cannot be used with "
-                "it. Give the rasters instead of --members."
-            )
 
 
 class OverlayJob(LayerSettings, UnitSettings):
@@ -443,7 +419,7 @@ class BroadChoiceJob(
                 "Say where the alternatives are with one of --alternatives (a table), "
                 "--chooser-id (the rows of a long table) and --units (pixels)."
             )
-        for_pixels = self.id, *self.part(RasterSettings).values()
+        for_pixels = self.id, *self.of_group(RasterSettings).values()
         if self.units is None and (self.group is None or any(for_pixels)):
             raise InputError(
                 "A table of alternatives needs --group, and takes none of --id, --raster, "

@@ -1,7 +1,8 @@
 """Which units and classes each pooled row, parent total and combined figure covers."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -70,6 +71,37 @@ class YearOfFigures:
     def has_figure(self) -> np.ndarray:
         """The classes of which something is known, in some unit or pool."""
         return (self.in_remainders() | ~np.isnan(self.values)).any(axis=0)
+
+    def has_figure_alone(self) -> np.ndarray:
+        """The classes that have a figure which no other class shares, in some unit or pool."""
+        is_alone = ~np.isnan(self.values).all(axis=0)
+        is_alone[[own.classes[0] for own in self.remainders if len(own.classes) == 1]] = True
+        return is_alone
+
+    def only(self, columns: Sequence[int]) -> Self:
+        """The figures of these classes. Those that they share with other classes are left out."""
+        return self.moved({old: new for new, old in enumerate(columns)})
+
+    def moved(self, position: Mapping[int, int]) -> Self:
+        """With the classes that `position` lists in its columns, where several may become one."""
+        source = {new: old for old, new in position.items()}
+        columns = [source[new] for new in range(len(source))]
+        remainders = [
+            replace(own, classes=list(dict.fromkeys(position[k] for k in own.classes)))
+            for own in self.remainders
+            if set(own.classes) <= set(position)
+        ]
+        year = type(self)(self.values[:, columns], self.sources[:, columns], remainders)
+        year.to_map = self.to_map
+        return year
+
+    def pools_of(self, columns: Sequence[int]) -> Self:
+        """Only the figures that exactly these classes share, with no source for any other cell."""
+        year = self.only(columns)
+        year.remainders = [own for own in year.remainders if len(own.classes) == len(columns)]
+        year.values = np.full(year.values.shape, np.nan)
+        year.sources = np.full(year.values.shape, None)
+        return year
 
 
 @dataclass

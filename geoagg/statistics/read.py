@@ -2,9 +2,8 @@
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
-from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +13,7 @@ import pandas as pd
 from geoagg.errors import InputError, check_choice, listing, warn
 from geoagg.io.polygons import is_vector_file, read_attributes
 from geoagg.io.tables import TableSource, find_column
-from geoagg.io.tables.cells import Sheet, as_text, cell_text, similar_names
+from geoagg.io.tables.cells import Sheet, as_text, cell_text
 from geoagg.io.tables.ids import joined_ids, key_columns, key_name
 from geoagg.io.tables.numbers import BLANK, WITHHELD
 from geoagg.io.tables.reader import read_sheet, with_index_as_columns
@@ -22,6 +21,8 @@ from geoagg.limits import MAX_CLASSES
 from geoagg.members import OTHER
 from geoagg.settings.kinds import first_year
 from geoagg.settings.measures import MEASURES
+from geoagg.statistics.by_unit import Statistics
+from geoagg.statistics.names import class_called, names_for
 from geoagg.statistics.nesting import check_nesting
 from geoagg.statistics.places import Hierarchy, match_places
 from geoagg.statistics.pools import COMBINED, UNREPORTED, YearOfFigures, arrange
@@ -41,78 +42,16 @@ from geoagg.statistics.reports import (
     report_gaps,
     report_unplaced,
 )
-from geoagg.statistics.shares import Land, Room, Shares, shares_of_year
 
 # Of the table's total. A polygon that is set to zero by mistake does more harm than one left out.
 _MOST_UNMATCHED = 0.1
 _MOST_UNMATCHED_IF_ZERO = 0.01
 
 
-@dataclass(frozen=True, eq=False)
-class Statistics:
-    """What a table says of the units, before their mapped areas are known."""
+class NothingToCombine(InputError):
+    """The table lacks the figure that `combined` calls `name`."""
 
-    classes: tuple[str, ...]
-    years: tuple[int, ...]
-    units: pd.Index  # the polygons to map
-    values: str  # what the figures measure
-    _places: Hierarchy = field(repr=False)
-    _figures: dict[int, YearOfFigures] = field(repr=False)
-    _step: float = field(repr=False)
-    _key: pd.Index = field(repr=False)  # the ids, with a level for each column of the key
-    _reading: dict[str, Any] = field(repr=False)
-    _seasons: dict[str, list[str]] = field(repr=False)  # the classes of the table's own
-    _flows: pd.DataFrame | None = field(default=None, repr=False)
-    _room: Room | None = field(default=None, repr=False)
-
-    def to_shares(
-        self,
-        mapped_area: pd.Series,
-        *,
-        unit_area: pd.Series | None = None,
-        share_of: str | None = None,
-        cap: bool = False,
-    ) -> Shares:
-        """Turn the figures into shares of each unit's mapped area.
-
-        Areas are in m², indexed by unit id. With ``share_of="unit"`` the table's shares are of
-        `unit_area`, the whole polygon; otherwise they are of the mapped area already. More crop
-        than land is an error, unless `cap` scales it down. Counts become counts on a hectare.
-        """
-        check_choice("share_of", share_of, (None, "unit", "mask"))
-        measure = MEASURES[self.values]
-        places = replace(self._places, ids=self._ids_like(mapped_area))
-        mapped = base = self._by_unit(mapped_area, "mapped_area")
-        if share_of == "unit" and not measure.is_area:
-            if unit_area is None:
-                raise InputError("share_of='unit' needs unit_area, each whole polygon's area.")
-            base = self._by_unit(unit_area, "unit_area")
-        room = self._room or Room(None if measure.is_count else mapped_area)
-        most = mapped + np.inf if room.area is None else self._by_unit(room.area, "mapped_area")
-        land = Land(places, self.classes, measure, self._step, mapped, base, most, room.name)
-        several = len(self.years) > 1
-        years = [
-            shares_of_year(figures, land, year if several else None, cap=cap)
-            for year, figures in self._figures.items()
-        ]
-        return Shares(
-            pd.concat([shares.table for shares in years]),
-            pd.concat([shares.sources for shares in years]),
-            tuple(pool for shares in years for pool in shares.pools),
-        )
-
-    def _ids_like(self, area: pd.Series) -> pd.Index:
-        return self._key if area.index.nlevels == self._key.nlevels > 1 else self._places.ids
-
-    def _by_unit(self, area: pd.Series, name: str) -> np.ndarray:
-        ids = self._ids_like(area)
-        used = ids[self._places.ids.astype(object).isin(self.units)]  # Arrow's text is slow at this
-        if not area.index.is_unique or not used.astype(object).isin(area.index).any():
-            raise InputError(
-                f"{name} must have one entry for each unit id, such as {listing(self.units, 3)}. "
-                f"It has {listing(area.index, 3)}."
-            )
-        return area.reindex(ids).fillna(0).to_numpy(dtype=float)
+    name: str
 
 
 def read_statistics(
@@ -180,7 +119,7 @@ def read_statistics(
         where=where or {},
         columns=columns or {},
         parents=as_tuple(parent),
-        combined={name: as_tuple(parts) for name, parts in (combined or {}).items()},
+        combined={name: as_tuple(addends) for name, addends in (combined or {}).items()},
         sum_over=(*as_tuple(sum_over), *as_tuple((columns or {}).get("season"))),
         blank=blank,
     )
@@ -249,22 +188,24 @@ def _lay_over_units(
             most = _MOST_UNMATCHED_IF_ZERO if unreported == "zero" else _MOST_UNMATCHED
             check_unplaced(replace(records, rows=rows_of[year]), places, figures[year], most)
         _apply_choices(figures[year], pooled, unreported)
-    _check_classes(records, classes, figures.values())
     for year, rows in rows_of.items():
         dated = replace(records, rows=rows, name=records.name + f" for {year}" * (len(years) > 1))
         report_unplaced(dated, places, figures[year])
         report_gaps(dated, places, figures[year], classes)
     to_map = np.any([year.to_map for year in figures.values()], axis=0)
+    map_year = {year: year if len(years) > 1 else None for year in years}
+    flows = _flows_in_units(records, places)
     return Statistics(
         classes=classes,
         years=() if years == (NO_YEAR,) else years,
         units=places.ids[to_map],
         values=records.measure.name,
         _places=places,
-        _figures=figures,
+        _figures={map_year[year]: own for year, own in figures.items()},
         _key=pd.MultiIndex.from_frame(request.units[key_columns(request.units, request.unit_id)]),
         _seasons=_seasons(records, groups, classes, request),
-        _flows=_flows_in_units(records, places),
+        _combined={name: [classes[k] for k in groups[name]] for name in combined},
+        _flows={} if flows is None else {map_year[y]: flows[flows["year"] == y] for y in years},
         _reading=describe_reading(records, places, figures),
         _step=rounding_step(records.rows["value"].dropna().to_numpy()),
     )
@@ -273,6 +214,7 @@ def _lay_over_units(
 def _seasons(
     records: Records, groups: Mapping[str, Sequence[int]], classes: Sequence[str], request: Request
 ) -> dict[str, list[str]]:
+    """The classes of each season that the table names."""
     named = records.rows[records.rows["season"] != ""].drop_duplicates("class")
     if "season" in request.columns and named.empty:
         raise InputError(f"{records.name} has no column of seasons. Name them with --season.")
@@ -281,7 +223,7 @@ def _seasons(
 
 
 def _flows_in_units(records: Records, places: Hierarchy) -> pd.DataFrame | None:
-    """The flows of larger places count only in their totals."""
+    """The flows of the units themselves. Those of larger places count only in their totals."""
     if records.flows is None:
         return None
     nodes = records.rows[["place", "parent", "node"]].drop_duplicates()
@@ -290,7 +232,7 @@ def _flows_in_units(records: Records, places: Hierarchy) -> pd.DataFrame | None:
 
 
 def _check_unique(records: Records, places: Hierarchy) -> None:
-    """Two spellings of an id are still one unit."""
+    """Refuse two figures for one unit and class, even under two spellings of its id."""
     rows = records.rows
     keys = ["node", "year", "class", "pooled", "district"]
     rows = rows.assign(district=rows["district"].where(rows["pooled"], ""))
@@ -301,18 +243,6 @@ def _check_unique(records: Records, places: Hierarchy) -> None:
             f"Rows {listing(same.index)} of {records.name} all give {same['class'].iloc[0]} for "
             f"{places.labels[same['node'].iloc[0]]}, written {listing(same['place'].unique())}. "
             "Duplicates are never summed: keep one."
-        )
-
-
-def _check_classes(
-    records: Records, classes: Sequence[str], years: Iterable[YearOfFigures]
-) -> None:
-    """A class of which nothing is known cannot be mapped."""
-    known = np.any([year.has_figure() for year in years], axis=0)
-    if unknown := list(compress(classes, ~known)):
-        raise InputError(
-            f"{records.name} has no figure for {listing(unknown)} in any polygon, so that cannot "
-            "be mapped. List the other classes with --classes, or check that the ids match."
         )
 
 
@@ -336,30 +266,33 @@ def _class_groups(
     records: Records, combined: Mapping[str, Sequence[str]]
 ) -> tuple[tuple[str, ...], dict[str, list[int]]]:
     """The classes, and the positions of those that each of the table's names stands for."""
-    parts_of = {}
-    for name, parts in combined.items():
-        if not (found := similar_names(records.classes, name)):
-            raise InputError(
+    addends_of = {}
+    for name, addends in combined.items():
+        if not (found := names_for(name, records.classes)):
+            error = NothingToCombine(
                 f"{records.name} has no {name!r} to combine classes. "
                 f"It has {listing(records.classes, 25)}."
             )
-        parts_of[found[0]] = [(similar_names(records.classes, part) or [part])[0] for part in parts]
-    inside = [part for parts in parts_of.values() for part in parts]
-    distinct = len(set(inside)) == len(inside) and not set(inside) & {*parts_of, OTHER}
-    if not distinct or any(len(parts) < 2 for parts in parts_of.values()):
+            error.name = name
+            raise error
+        addends_of[found[0]] = [class_called(addend, records.classes) for addend in addends]
+    inside = [addend for addends in addends_of.values() for addend in addends]
+    distinct = len(set(inside)) == len(inside) and not set(inside) & {*addends_of, OTHER}
+    if not distinct or any(len(addends) < 2 for addends in addends_of.values()):
         raise InputError(
             f"combined cannot be {dict(combined)}. Each entry needs two classes or more, "
             f"none of them {OTHER!r} or in another entry."
         )
-    names = (part for name in records.classes for part in parts_of.get(name, [name]))
+    names = (k for name in records.classes for k in addends_of.get(name, [name]))
     classes = tuple(dict.fromkeys(names))
     if len(classes) > MAX_CLASSES:
         raise InputError(f"{len(classes):,} classes are over the limit of {MAX_CLASSES}.")
     groups = {name: [k] for k, name in enumerate(classes)}
-    return classes, groups | {n: [classes.index(p) for p in parts] for n, parts in parts_of.items()}
+    return classes, groups | {n: [classes.index(p) for p in own] for n, own in addends_of.items()}
 
 
 def _apply_choices(year: YearOfFigures, pooled: str, unreported: str) -> None:
+    """Do, in place, what the user chose for pools and for units that have no row."""
     if unreported == "zero":  # never a unit that a pool covers, whether it is used or not
         unlisted = (year.sources == UNREPORTED) & ~year.in_remainders()
         # Zeros alone would teach the model that a class's withheld figures are zero too.
@@ -373,14 +306,3 @@ def _apply_choices(year: YearOfFigures, pooled: str, unreported: str) -> None:
             remainder = replace(remainder, problem=SKIPPED)
         (year.unused if remainder.problem else year.remainders).append(remainder)
     year.to_map = year.reported() | (unreported == "predict")
-
-
-def flows_of(statistics: Statistics) -> pd.DataFrame | None:
-    """The rows of a table of transitions, as in `Records`, with their `unit` and `area` in m²."""
-    flows = statistics._flows
-    return None if flows is None else flows[flows["year"].isin(statistics._figures)]
-
-
-def describe_table(statistics: Statistics) -> dict[str, Any]:
-    """How the table was understood: its ids and measure, and what of it lies on the polygons."""
-    return dict(statistics._reading)

@@ -140,7 +140,7 @@ def report_gaps(
         else:
             note(f"{message}: {listing(_labels(places, zeroed))}.")
     if absent := list(compress(classes, ~year.has_figure())):
-        warn(f"{records.name} has no figure for {listing(absent)}, so other years stand in.")
+        warn(f"{records.name} has no figure for {listing(absent)} in any polygon.")
 
 
 def describe_reading(

@@ -8,12 +8,14 @@ import pandas as pd
 
 from geoagg.errors import InputError, counted, listing, note, warn
 from geoagg.estimation.observations import Pool
+from geoagg.members import Year
 from geoagg.settings.measures import Measure, rounded
 from geoagg.statistics.places import Hierarchy
 from geoagg.statistics.pools import COMBINED, Figure, Remainder, YearOfFigures
 
 CAPPED = "capped"
 NO_AREA = "no area"
+OFF_THE_MAP = "being off the rasters, wholly masked or without a layer's values"
 _MOST_ROUNDING = 0.03  # of a unit's land: figures such as 1 and 1 are not rounded halves
 _ARITHMETIC = 1e-6
 
@@ -28,8 +30,8 @@ class Shares:
 
 
 @dataclass(frozen=True, eq=False)
-class Room:
-    """The most that the figures may add up to, where that is not the mapped area."""
+class Limit:
+    """The most that some classes' figures may add up to, and what messages call that."""
 
     area: pd.Series | None  # m² by unit id; None for no limit
     name: str = "land"
@@ -47,6 +49,7 @@ class Land:
     base: np.ndarray  # the area of which the table's shares are shares
     room: np.ndarray  # the most that the classes may take together
     room_name: str
+    why_unmapped: np.ndarray  # what a message says of each unit, should it have no mapped area
 
     def size(self, units: Sequence[int]) -> float:
         """The m² for which a figure of 1 stands."""
@@ -76,8 +79,8 @@ class _PoolArea:
     source: str
 
 
-def shares_of_year(figures: YearOfFigures, land: Land, year: int | None, *, cap: bool) -> Shares:
-    """One year's shares. `year` is None unless it must be told from others."""
+def shares_of_year(figures: YearOfFigures, land: Land, year: Year, *, cap: bool) -> Shares:
+    """One year's densities by unit id: its figures over the mapped area, within the limits."""
     when = f" in {year}" if year else ""
     sizes = np.array([land.size([unit]) for unit in range(len(land.mapped))])
     areas = figures.values * sizes[:, None]
@@ -88,9 +91,6 @@ def shares_of_year(figures: YearOfFigures, land: Land, year: int | None, *, cap:
     _cap_pools(pools, land.room - np.nansum(areas, axis=1), land, when, cap)
 
     index = land.places.ids
-    if year:
-        levels = [*map(index.get_level_values, range(index.nlevels)), [year] * len(index)]
-        index = pd.MultiIndex.from_arrays(levels, names=[*index.names, "year"])
     results = []
     for pool in pools:
         remainder = pool.remainder
@@ -111,6 +111,7 @@ def shares_of_year(figures: YearOfFigures, land: Land, year: int | None, *, cap:
 
 
 def _pool_areas(remainders: list[Remainder], land: Land, when: str) -> list[_PoolArea]:
+    """What each total leaves for its pool. One that is less than its addends is not used."""
     pools = []
     exceeded = []
     for remainder in remainders:
@@ -150,10 +151,8 @@ def _on_mapped_land(
     lost = np.nansum(areas[unmapped]) + sum(pool.area for pool in kept if not pool.units)
     whole = np.nansum(areas) + sum(pool.area for pool in pools)
     names = listing(land.places.labels[unit] for unit in np.flatnonzero(unmapped))
-    message = (
-        f"{counted(unmapped.sum(), 'unit')}{when} cannot be mapped, being off the rasters, wholly "
-        f"masked or without a layer's values: {names}."
-    )
+    why = ", or ".join(dict.fromkeys(land.why_unmapped[unmapped]))
+    message = f"{counted(unmapped.sum(), 'unit')}{when} cannot be mapped, {why}: {names}."
     if lost:
         amount = f"{land.measure.amount(lost / land.measure.size)}, " * land.measure.is_area
         message += f" That loses {amount}{lost / whole:.1%} of the statistics."
@@ -181,7 +180,7 @@ def _cap_units(
         example = f"{land.places.labels[worst]}: {land.compare(used[worst], room[worst])}"
         excess = (used - room)[far_over].sum()
         subject = _subject(far_over.sum(), "unit", classes, land)
-        _too_much(subject + when, example, excess, land, cap)
+        _report_excess(subject + when, example, excess, land, cap)
         sources[far_over[:, None] & (areas > 0)] = CAPPED
     if barely := (~far_over & (used > room * (1 + _ARITHMETIC))).sum():
         note(f"Scaled down {counted(barely, 'unit')} whose rounded figures just exceed the land.")
@@ -212,7 +211,7 @@ def _cap_pools(pools: list[_PoolArea], free: np.ndarray, land: Land, when: str, 
         noun = "unit" if last.source == COMBINED else "pool"
         excess = sum(case[0] for case in far_over)
         subject = _subject(len(far_over), noun, list(classes), land)
-        _too_much(subject + when, example, excess, land, cap)
+        _report_excess(subject + when, example, excess, land, cap)
 
 
 def _nested(pools: list[_PoolArea]) -> list[tuple[list[int], list[_PoolArea]]]:
@@ -229,6 +228,7 @@ def _nested(pools: list[_PoolArea]) -> list[tuple[list[int], list[_PoolArea]]]:
 
 
 def _subject(count: int, noun: str, classes: list[str], land: Land) -> str:
+    """The start of a message, such as ``3 units report more corn than they have land``."""
     what = " and ".join(classes) if len(classes) <= 2 else "of the classes together"
     verb, have = ("reports", "it has") if count == 1 else ("report", "they have")
     if land.measure.is_count:
@@ -236,7 +236,8 @@ def _subject(count: int, noun: str, classes: list[str], land: Land) -> str:
     return f"{counted(count, noun)} {verb} more {what} than {have} {land.room_name}"
 
 
-def _too_much(subject: str, example: str, excess: float, land: Land, cap: bool) -> None:
+def _report_excess(subject: str, example: str, excess: float, land: Land, cap: bool) -> None:
+    """Refuse figures that exceed their room or, under `cap`, warn that they were scaled down."""
     measure = land.measure
     if measure.is_count and not cap:
         raise InputError(

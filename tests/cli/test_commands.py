@@ -109,13 +109,13 @@ def test_a_console_with_a_code_page_takes_any_name(land, monkeypatch):
 HANG_UP = """
 import os, signal
 from geoagg.cli.app import main
-from geoagg.jobs.downscale import fit
+from geoagg.jobs.downscale import stages
 
 def hang_up(*_):
     assert os.listdir("scratch")
     os.kill(os.getpid(), signal.SIGHUP)
 
-fit.fit_model = hang_up
+stages.fit_model = hang_up
 signal.signal(signal.SIGHUP, signal.SIG_DFL)
 main()
 """

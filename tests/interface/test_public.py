@@ -21,14 +21,17 @@ NEW_DEFAULTS = {
     "setting(model='spatial'): keyword": "setting(model=None): keyword",
     "geoagg cohort --cohort (required)": "geoagg cohort --cohort",
 }
+# Classes that were returned under these names, whose members the later class has.
+SUCCESSORS = dict.fromkeys(["JoinedResults", "CountResults", "StartResults"], "Fit")
+SUCCESSORS["ShareMap"] = "Map"
 RETURNED = [
     *RESULTS.values(),
     "geoagg.estimation.results:ChiSquareTest",
     "geoagg.io.catalog.catalog:Source",
-    "geoagg.statistics.read:Statistics",
+    "geoagg.statistics.by_unit:Statistics",
     "geoagg.statistics.shares:Shares",
-    "geoagg.maps.share_map:ShareMap",
-    "geoagg.jobs.downscale.run:Run",
+    "geoagg.maps.map:Map",
+    "geoagg.jobs.downscale.result:Run",
 ]
 
 
@@ -92,13 +95,20 @@ def interface():
     yield from commands("geoagg", typer.main.get_command(app))
 
 
+def as_it_is_today(line):
+    owner, dot, member = NEW_DEFAULTS.get(line, line).partition(".")
+    return SUCCESSORS.get(owner, owner) + dot + member
+
+
 def test_the_interface_is_the_pinned_one():
-    pinned = {NEW_DEFAULTS.get(line, line) for line in PINNED.read_text().splitlines()}
+    pinned = set(map(as_it_is_today, PINNED.read_text().splitlines()))
     present = set(interface())
     assert not pinned - present, "These were public, and must keep working"
     assert not present - pinned, "Run this file to pin these, or make them private"
 
 
 if __name__ == "__main__":
-    lines = dict.fromkeys([*PINNED.read_text().splitlines(), *interface()])
+    lines = PINNED.read_text().splitlines()
+    pinned = set(map(as_it_is_today, lines))
+    lines += [line for line in dict.fromkeys(interface()) if line not in pinned]
     PINNED.write_text("".join(f"{line}\n" for line in lines))

@@ -57,7 +57,7 @@ def settings(folder, shares, side=4, place=UTM, layer="slope"):
 
 def record_of(folder, **settings):
     """Run a job, and return what its report would be made from."""
-    with mock.patch("geoagg.jobs.downscale.run.write_report") as write, recording(silent=True):
+    with mock.patch("geoagg.jobs.downscale.write.write_report") as write, recording(silent=True):
         geoagg.downscale(out=folder / "out", **settings)
     record = write.call_args.args[0]
     for maps in record.cell_maps.values():  # they have left the staging folder

@@ -14,8 +14,9 @@ from playwright.sync_api import expect, sync_playwright
 
 import geoagg
 from geoagg.errors import recording
+from geoagg.plots.legend import Legend
 from geoagg.report.page import write_report
-from geoagg.report.record import CellMap, Quantity
+from geoagg.report.record import CellMap
 from tests.report import runs
 
 CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser"))), None)
@@ -230,7 +231,7 @@ def test_any_quantity_is_read_at_the_resolution_that_is_stated(
         profile = shares.profile
     with rasterio.open(tmp_path / "counts.tif", "w", **profile) as counts:
         counts.write(np.stack([values, values]))
-    heads = CellMap("Heads", tmp_path / "counts.tif", Quantity("Head a cell", is_fraction=False))
+    heads = CellMap("Heads", tmp_path / "counts.tif", Legend("Head a cell", is_fraction=False))
     write_report(replace(record, cell_maps={None: [heads]}), tmp_path / "report.html")
     reader = opened(tmp_path / "report.html")
     expect(reader.page.locator(".resolution")).to_contain_text("3 × 3 cells")

@@ -12,11 +12,12 @@ from hypothesis import strategies as st
 from matplotlib import colormaps
 
 from geoagg.grid.grid import Window
+from geoagg.models.quantity import SHARE
 from geoagg.plots.scales import Scale, percent
 from geoagg.report.charts import response_chart
 from geoagg.report.frame import Frame
 from geoagg.report.panels import Panel, Shading
-from geoagg.report.record import SHARE, CellMap
+from geoagg.report.record import CellMap
 from geoagg.report.stills import Stills
 from geoagg.report.text import number, without_folders
 from tests.report.runs import UTM, pixels, write_raster
@@ -85,10 +86,10 @@ def test_an_enclave_a_lake_and_a_large_grid(tmp_path):
     enclave, lake = shapely.box(1000, 4000, 3000, 6000), shapely.box(7000, 4000, 9000, 6000)
     around = shapely.box(0, 0, 10_000, 10_000) - enclave - lake
     units = gpd.GeoDataFrame({"unit": ["a", "b"]}, geometry=[enclave, around], crs="EPSG:5070")
-    maps = {None: [CellMap("", path)]}
+    maps = {None: [CellMap("", path, SHARE.legend)]}
     frame = Frame.of(SimpleNamespace(cell_maps=maps, polygons=units, units=units, id="unit"))
     assert frame.window == (985, 0, 2000, 1015)
-    shading = Shading("", SHARE, Scale.from_zero([1.0]), np.array([1.0, 0.0]))
+    shading = Shading("", SHARE.legend, Scale.from_zero([1.0]), np.array([1.0, 0.0]))
     picture = pixels(Stills(frame, 1).by_unit(shading, Panel("", [], [], pd.Series([None] * 2))))
     assert picture[450, [180, 450, 720]].tolist() == [[8, 29, 88], [255, 255, 217], [255] * 3]
     assert picture[450, 610:630].min() < 200  # the shore

@@ -3,7 +3,6 @@ import pandas as pd
 import pytest
 
 from geoagg import GeoaggWarning, read_statistics
-from geoagg.statistics.read import describe_table
 from tests.statistics.samples import ACRE
 
 
@@ -17,7 +16,7 @@ def test_every_year_of_corn_keeps_every_acre(real_data, counties):
     units, area = counties
     path = real_data / "us" / "nass_corn.csv"
     statistics = read_statistics(path, units, id="GEOID", year=range(2012, 2022))
-    assert describe_table(statistics)["table_id"] == "State ANSI,County ANSI"
+    assert statistics.describe()["table_id"] == "State ANSI,County ANSI"
     shares = statistics.to_shares(area)
     published = shares.table["corn"].mul(area / ACRE, level="GEOID").dropna()
     totals = published.groupby("year").sum()

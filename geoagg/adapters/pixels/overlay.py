@@ -1,8 +1,9 @@
 """Polygons and rasters to a lazy member dataset, with one chunk for each tile of the grid."""
 
-from collections.abc import Iterable
-from dataclasses import replace
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from numbers import Integral
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -37,7 +38,6 @@ from geoagg.io.polygons import Units, read_units
 from geoagg.limits import MAX_GRID_CELLS
 from geoagg.members import unit_coordinates
 
-NO_MEMBERS = "There are no members for"
 _USUAL_REACH = 10
 _LONGEST_REACH = 100
 _LARGEST_TILE = 8192
@@ -69,39 +69,99 @@ def overlay(
         fill_gaps: Give a missing value that of the nearest cell within this many; True means 10.
         tile: The side of a chunk, in cells.
     """
-    reach = _USUAL_REACH if fill_gaps is True else fill_gaps
-    _check_cells("fill_gaps", reach, 0, _LONGEST_REACH)
+    _reach(fill_gaps)
     _check_cells("tile", tile, 1, _LARGEST_TILE)
     layers = describe_layers(rasters, categorical)
-    available = None if mask is None else describe_mask(mask)
-    target = _choose_grid(grid, layers)
-    polygons = read_units(units, id)
-    outlines = Outlines.of(polygons, id)
-    rings, cells = outlines.on(target)
-    if grid is None and len(rings.unit):
-        target, rings = _crop_to(target, rings)
-    _check_size(target, tile)
-    tiling = tile_up(rings, cells, target.shape, int(tile))
-    _check_units(tiling, outlines, target)
-    on_grid = _fraction_on_grid(tiling, cells)
-    if available is not None:
-        _check_reach(available, outlines, on_grid == 1)
+    laid = Overlay.of(units, id, grid, layers, tile)
+    laid.warn_of_absent_units()
+    laid.warn_of_overlaps()
+    return laid.members(mask).assign(laid.sample(layers, fill_gaps))
 
-    graph = MemberGraph(tiling, target)
-    masking = None if available is None else Resampler.plan([available], target)
-    variables = {"unit": graph.units(), "area": graph.areas(masking)}
-    variables["area"].attrs = {} if mask is None else {"masked": 1}
-    for bands in by_raster(layers):
-        values = graph.layers(Resampler.plan(bands, target, int(reach)))
-        for layer, variable in zip(bands, values, strict=True):
-            variable.attrs = layer.attrs
-            variables[layer.name] = variable
-    return xr.Dataset(variables, unit_coordinates(pd.Index(polygons[id]))).assign_coords(
-        cell=graph.cells(),
-        spatial_ref=target.spatial_ref(),
-        unit_on_grid=("unit_id", on_grid),
-        **outlines.coordinates(),
-    )
+
+@dataclass(frozen=True, eq=False)
+class Overlay:
+    """Polygons laid on a grid. All that is sampled from it lies on the same members."""
+
+    grid: Grid
+    outlines: Outlines
+    tiling: Tiling
+    graph: MemberGraph
+    on_grid: np.ndarray  # the fraction of each unit
+
+    @classmethod
+    def of(
+        cls,
+        units: Units,
+        id: str,
+        grid: Grid | RasterLike | None,
+        layers: Sequence[RasterLayer] = (),
+        tile: int = 1024,
+    ) -> Self:
+        """Lay the units on `grid`, or else on the first layer's, cropped to them."""
+        target = _choose_grid(grid, layers)
+        outlines = Outlines.of(read_units(units, id), id)
+        rings, cells = outlines.on(target)
+        if grid is None and len(rings.unit):
+            target, rings = _crop_to(target, rings)
+        _check_size(target, tile)
+        tiling = tile_up(rings, cells, target.shape, int(tile))
+        _check_any_unit(tiling, outlines, target)
+        graph = MemberGraph(tiling, target)
+        return cls(target, outlines, tiling, graph, _fraction_on_grid(tiling, cells))
+
+    def members(self, mask: RasterLike | None = None) -> xr.Dataset:
+        """The lazy member dataset with no layers."""
+        masking = None
+        if mask is not None:
+            available = describe_mask(mask)
+            _check_reach(available, self.outlines, self.on_grid == 1)
+            masking = Resampler.plan([available], self.grid)
+        variables = {"unit": self.graph.units(), "area": self.graph.areas(masking)}
+        variables["area"].attrs = {} if mask is None else {"masked": 1}
+        return xr.Dataset(variables, unit_coordinates(pd.Index(self.outlines.ids))).assign_coords(
+            cell=self.graph.cells(),
+            spatial_ref=self.grid.spatial_ref(),
+            unit_on_grid=("unit_id", self.on_grid),
+            **self.outlines.coordinates(),
+        )
+
+    def sample(
+        self, layers: Sequence[RasterLayer], fill_gaps: bool | int = False
+    ) -> dict[str, xr.Variable]:
+        """Each layer's lazy values on the members, by the layer's name."""
+        variables = {}
+        for bands in by_raster(layers):
+            values = self.graph.layers(Resampler.plan(bands, self.grid, _reach(fill_gaps)))
+            for layer, variable in zip(bands, values, strict=True):
+                variable.attrs = layer.attrs
+                variables[layer.name] = variable
+        return variables
+
+    def warn_of_absent_units(self) -> None:
+        if (absent := self.tiling.covered == 0).any():
+            warn(
+                f"There are no members for {counted(absent.sum(), 'unit')}, off the grid or "
+                f"without a polygon: {listing(self.outlines.ids[absent])}."
+            )
+
+    def warn_of_overlaps(self) -> None:
+        ids = self.outlines.ids
+        if (shared := self.tiling.overlapped > 0.01 * self.tiling.covered).any():
+            warn(
+                f"Other units overlap more than 1% of {counted(shared.sum(), 'unit')}: "
+                f"{listing(ids[shared])}. The shared land counts in each of them. "
+                "Does the file mix levels, or hold a unit twice under different ids?"
+            )
+        elif (shared := self.tiling.overlapped > 0).any():
+            units = counted(shared.sum(), "unit")
+            note(f"Other units slightly overlap {units}: {listing(ids[shared])}.")
+
+
+def _reach(fill_gaps: bool | int) -> int:
+    """From how many cells away a missing value is filled."""
+    reach = _USUAL_REACH if fill_gaps is True else fill_gaps
+    _check_cells("fill_gaps", reach, 0, _LONGEST_REACH)
+    return int(reach)
 
 
 def _check_cells(name: str, value: object, low: int, high: int) -> None:
@@ -109,7 +169,7 @@ def _check_cells(name: str, value: object, low: int, high: int) -> None:
         raise InputError(f"{name} cannot be {value!r}. Give a number of cells, {low} to {high}.")
 
 
-def _choose_grid(grid: Grid | RasterLike | None, layers: list[RasterLayer]) -> Grid:
+def _choose_grid(grid: Grid | RasterLike | None, layers: Sequence[RasterLayer]) -> Grid:
     if grid is None and not layers:
         raise InputError("There is no grid to work on. Give at least one raster, or grid=.")
     if not isinstance(grid, Grid):
@@ -160,7 +220,7 @@ def _fraction_on_grid(tiling: Tiling, cells: np.ndarray) -> np.ndarray:
 
 
 def _check_reach(mask: RasterLayer, outlines: Outlines, on_grid: np.ndarray) -> None:
-    """Where a mask ends, or lacks a tile, a unit's crops would all be put in the rest of it."""
+    """Warn of units that the mask does not reach, whose crops would all lie in the rest."""
     if (cut := on_grid & (outlines.beyond(mask.grid, mask.raster.extents()) > 0.1)).any():
         warn(
             f"The mask {mask.raster.label} does not reach all of {counted(cut.sum(), 'unit')}: "
@@ -168,27 +228,11 @@ def _check_reach(mask: RasterLayer, outlines: Outlines, on_grid: np.ndarray) -> 
         )
 
 
-def _check_units(tiling: Tiling, outlines: Outlines, grid: Grid) -> None:
-    ids = outlines.ids
+def _check_any_unit(tiling: Tiling, outlines: Outlines, grid: Grid) -> None:
     if not tiling.sizes:
         units = describe_extent(outlines.fine.x, outlines.fine.y, outlines.crs)
         raise InputError(
             f"No unit lies on the grid. The units span {units}; the grid spans "
             f"{describe_extent(*corners(grid), grid.crs)}. Is each CRS right, and are longitude "
             "and latitude in that order?"
-        )
-    if (absent := tiling.covered == 0).any():
-        warn(
-            f"{NO_MEMBERS} {counted(absent.sum(), 'unit')}, off the grid or without "
-            f"a polygon: {listing(ids[absent])}."
-        )
-    if (shared := tiling.overlapped > 0.01 * tiling.covered).any():
-        warn(
-            f"Other units overlap more than 1% of {counted(shared.sum(), 'unit')}: "
-            f"{listing(ids[shared])}. The shared land counts in each of them. "
-            "Does the file mix levels, or hold a unit twice under different ids?"
-        )
-    elif (shared := tiling.overlapped > 0).any():
-        note(
-            f"Other units slightly overlap {counted(shared.sum(), 'unit')}: {listing(ids[shared])}."
         )

@@ -13,6 +13,7 @@ import xarray as xr
 from dask.utils import parse_bytes
 
 from geoagg.errors import InputError
+from geoagg.estimation.blocks import memory_budget
 from geoagg.estimation.chunks import active_client
 from geoagg.io.staging import OVERWRITE, PathLike
 from geoagg.io.staging.checks import absolute, check_name, check_replaceable
@@ -87,6 +88,11 @@ def cache_members(
     return spill(
         ds, Path(folder or scratch or tempfile.gettempdir()).expanduser().absolute(), client
     )
+
+
+def keep_members(ds: xr.Dataset) -> xr.Dataset:
+    """Cache members within the memory that is in force: the job's, or else a cluster's."""
+    return cache_members(ds, memory=None if active_client() else memory_budget())
 
 
 def _budget(memory: int | str | None, client: Any) -> float:

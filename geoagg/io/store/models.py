@@ -10,11 +10,13 @@ import geoagg
 from geoagg.errors import GeoaggError, InputError
 from geoagg.estimation.results import Results
 from geoagg.io.staging import staged_file
+from geoagg.io.store.old_models import OLD_KINDS, migrated
 from geoagg.models.interface import RESULTS, restored, stored
 
 FORMAT = "geoagg model"
 # Version 2 adds blends and response curves, and keeps a spatial covariance as its factors.
-FORMAT_VERSION = 2
+# Version 3 keeps a run's fit as a logit for each domain.
+FORMAT_VERSION = 3
 
 
 def save_model(fit: Results, path: str | PathLike[str], *, overwrite: bool = False) -> None:
@@ -47,13 +49,13 @@ def load_model(path: str | PathLike[str]) -> Any:
         raise InputError(f"{path} is not a whole geoagg model. Give a run's model.json.")
     version = document.get("format_version")
     kind = str(document.get("model"))
-    if version not in range(1, FORMAT_VERSION + 1) or kind not in RESULTS:
+    if version not in range(1, FORMAT_VERSION + 1) or kind not in {*RESULTS, *OLD_KINDS}:
         raise InputError(
             f"{path} holds a {kind} model in format {version}, which geoagg {geoagg.__version__} "
             "does not know. Upgrade geoagg."
         )
     try:
-        fit = restored(document)
+        fit = restored(document if version == FORMAT_VERSION else migrated(document))
         fit.provenance = dict(document["provenance"])
     except GeoaggError as error:
         raise InputError(f"{path}: {error}") from None

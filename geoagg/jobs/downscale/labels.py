@@ -19,13 +19,11 @@ from geoagg.io.staging.checks import absolute
 from geoagg.jobs.labels import read_labels
 from geoagg.jobs.room import hectares_of_cells
 from geoagg.maps.labels import learn_from_labels
-from geoagg.maps.share_map import ShareMap
+from geoagg.maps.map import Map
 from geoagg.members import M2_PER_HECTARE
-from geoagg.models.joined.parts import Part
-from geoagg.models.shares.results import ShareResults
+from geoagg.models.fit import Fit
 from geoagg.settings.sources import Input
 from geoagg.settings.table import DownscaleJob
-from geoagg.statistics.read import Statistics
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,22 +35,16 @@ class LabelledCells:
     cell_area: NDArray | None = None  # m², under a mask
 
     @classmethod
-    def of(
-        cls, job: DownscaleJob, statistics: Statistics, ds: xr.Dataset, parts: Sequence[Part]
-    ) -> Self | None:
+    def of(cls, job: DownscaleJob, known: Sequence[str], ds: xr.Dataset) -> Self | None:
+        """The job's labelled points, if any. A label that is not a `known` class is `other`."""
         if job.labels is None or job.label is None:
             return None
-        if parts:
-            raise InputError(
-                "A point holds one class, so --labels cannot inform seasons, harvests or counts. "
-                "Map one season's classes alone, or leave the points out."
-            )
         if job.reference_points and _are_the_same(job.labels, job.reference_points):
             raise InputError(
                 "--labels and --reference-points are one file, so the map would be scored on what "
                 "it was shown. Split the points in two."
             )
-        points = read_labels(job.labels, job.label, list(statistics.classes))
+        points = read_labels(job.labels, job.label, list(known))
         grid = Grid.of(ds)
         cells = np.full(len(points), -1)
         (on_grid, rows, columns) = _cells_of(points, grid)
@@ -60,7 +52,7 @@ class LabelledCells:
         area = cell_area_at(points, grid) if ds["area"].attrs.get("masked") else None
         kept = np.ones(len(cells), bool)
         if _are_clustered(where := np.c_[rows, columns]):
-            kept[on_grid] = _apart(where)
+            kept[on_grid] = _spaced_out(where)
             note(
                 "The labelled points come in clusters, such as several to a field, and would vouch "
                 f"for each other. So {kept.sum():,} of {len(kept):,} are used, no two of them in "
@@ -69,8 +61,8 @@ class LabelledCells:
         classes = points["class"].to_numpy()
         return cls(cells[kept], classes[kept], None if area is None else area[kept])
 
-    def improve(self, mapped: ShareMap, ds: xr.Dataset) -> ShareResults:
-        """The map's fit with what the points add, which this says."""
+    def improve(self, mapped: Map, ds: xr.Dataset) -> Fit:
+        """The map's fit with what the points add. A note says how much that is."""
         known = np.isin(self.classes, mapped.fit.predictor.classes)
         if not known.all():
             warn(
@@ -113,7 +105,7 @@ def _are_clustered(where: NDArray) -> bool:
     return bool((near > 2 * expected + 0.2 * len(where)).any())
 
 
-def _apart(where: NDArray) -> NDArray:
+def _spaced_out(where: NDArray) -> NDArray:
     """A seeded choice of points, no two of which lie in the same cell or in touching ones."""
     taken: set[tuple[int, int]] = set()
     kept = np.zeros(len(where), bool)

@@ -6,8 +6,10 @@ from typing import Any
 import pandas as pd
 
 from geoagg.grid.grid import Grid
-from geoagg.jobs.downscale.prepare import Inputs
+from geoagg.jobs.downscale.inputs import Inputs
+from geoagg.jobs.downscale.outcome import Outcome
 from geoagg.jobs.layers import describe_members
+from geoagg.members import M2_PER_HECTARE, OTHER
 from geoagg.settings.measures import MEASURES
 
 _BYTES_A_VALUE = 4 * 4 / 3  # float32, and a third more for overviews
@@ -23,13 +25,37 @@ def describe_inputs(inputs: Inputs) -> dict[str, Any]:
     } | describe_members(inputs.ds)
 
 
-def describe_map(units: pd.DataFrame, inputs: Inputs) -> dict[str, Any]:
+def describe_run(outcome: Outcome, units: pd.DataFrame) -> dict[str, Any]:
+    """The facts of a finished run, whose table of units is `units`."""
+    job = outcome.inputs.job
+    converged = all(mapped.fit.converged for mapped in outcome.years.values())
+    facts = describe_inputs(outcome.inputs)
+    facts |= {"model": job.model, "calibration": job.calibrate, "converged": converged}
+    facts |= _describe_change(outcome) | _describe_map(units, outcome.inputs)
+    printed = [name for name in ("validation", "scenario") if name in outcome.tables]
+    return facts | {name: records(outcome.tables[name]) for name in printed}
+
+
+def _describe_change(outcome: Outcome) -> dict[str, Any]:
+    """The earlier map's classes, and how far a table's flows disagree with it."""
+    if not (earlier := outcome.inputs.earlier):
+        return {}
+    classes = [name for name in dict.fromkeys(earlier.names) if name != OTHER]
+    facts: dict[str, Any] = {"start_classes": [*classes, OTHER]}
+    flows = [own.stage.problems[year].figures.flows for year, own in outcome.years.items()]
+    gaps = [own.disagreement for own in flows if own]
+    return facts | ({"start_disagreement": max(gaps)} if gaps else {})
+
+
+def _describe_map(units: pd.DataFrame, inputs: Inputs) -> dict[str, Any]:
     """Each class's total in the table's own measure, and how well the published figures are met."""
+    quantity = inputs.plan.quantity
     name = inputs.statistics.values if MEASURES[inputs.statistics.values].is_area else "ha"
     labels = units["class"] + (" " + units["year"].astype(str) if "year" in units else "")
-    amounts = units["area"] * units["mapped_share"] / MEASURES[name].size
-    published = units[units["observed_share"] > 0]
-    errors = (published["mapped_share"] / published["observed_share"] - 1).abs()
+    mapped = quantity.totals(units, "mapped")
+    observed = quantity.totals(units, "observed")
+    errors = (mapped / observed - 1)[observed > 0].abs()
+    amounts = mapped * M2_PER_HECTARE / MEASURES[name].size
     return {
         **_count_units(units.loc[units["area"] > 0, "unit"].nunique(), inputs),
         "measure": name,
@@ -41,11 +67,11 @@ def describe_map(units: pd.DataFrame, inputs: Inputs) -> dict[str, Any]:
 
 def describe_size(inputs: Inputs, budget: int) -> dict[str, Any]:
     """What a run would take, from the geometry alone."""
-    ds = inputs.ds
+    size = sum({id(ds): ds.nbytes for ds in inputs.members.values()}.values())
     output = output_bytes(inputs)
     return {
-        "members_mib": math.ceil(ds.nbytes / 2**20),
-        "members_kept_in": "memory" if ds.nbytes <= budget else "a temporary store on disk",
+        "members_mib": math.ceil(size / 2**20),
+        "members_kept_in": "memory" if size <= budget else "a temporary store on disk",
         "output_mib_at_most": math.ceil(output / 2**20) + 1,  # 1 for the tables and the report
     }
 

@@ -78,6 +78,7 @@ class FractionalLogit:
         parsed = parse_formula(formula)
         self._ds = ds
         observations = Observations.of(shares, ds.indexes["unit_id"], pools)
+        observations.check_each_class()
         offsets = offsets_by_class(offset, observations.classes, ds)
         design = fit_design(parsed, ds, observations.covered)
         self._index = parameter_index(observations, design)

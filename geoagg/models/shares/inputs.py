@@ -97,7 +97,9 @@ def with_members(observations: Observations, unit_area: NDArray) -> Observations
     """Leave out, with a warning, the figures of units that have no usable member."""
     has_area = observations.units @ unit_area > 0
     units_without_members(observations.names[~has_area])
-    return observations.select(has_area)
+    observations = observations.select(has_area)
+    observations.check_each_class()
+    return observations
 
 
 def observation_weights(

@@ -28,7 +28,7 @@ from geoagg.estimation.results import Estimate, MixedCovariance
 from geoagg.estimation.sampling import sample_members
 from geoagg.estimation.scaling import Scaling
 from geoagg.estimation.scan import Profile, fit_design, scan
-from geoagg.members import EXCLUDED, check_members, covariates, is_categorical
+from geoagg.members import EXCLUDED, PERIOD, check_members, covariates, is_categorical
 from geoagg.models.shares.inputs import (
     Offset,
     observation_weights,
@@ -108,6 +108,7 @@ class SpatialLogit:
         self._weights = weights
         self._centres = unit_places(ds)
         observations = Observations.of(shares, ds.indexes["unit_id"], pools)
+        observations.check_each_class()
         self._offsets = offsets_by_class(offset, observations.classes, ds)
         known = list(filter(None, self._offsets))
         self._design: Design | None = None
@@ -222,7 +223,7 @@ class SpatialLogit:
     def _places(self) -> tuple[NDArray, sparse.csc_array, NDArray]:
         """Each unit's place, the precision between places, and their order on the ground."""
         ids = self._ds.indexes["unit_id"]
-        place = pd.factorize(ids.get_level_values(0))[0] if ids.names[-1] == "period" else None
+        place = pd.factorize(ids.get_level_values(0))[0] if ids.names[-1] == PERIOD else None
         place = np.arange(len(ids)) if place is None else place
         first = np.unique(place, return_index=True)[1]
         has_areas = "unit_area" in self._ds.coords

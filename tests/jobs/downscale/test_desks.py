@@ -103,7 +103,7 @@ def test_results_outlive_a_report_or_an_export_that_fails(tmp_path, monkeypatch)
         path.write_text("half")
         raise RuntimeError("no room")
 
-    monkeypatch.setattr("geoagg.jobs.downscale.run.write_report", half_written)
+    monkeypatch.setattr("geoagg.jobs.downscale.write.write_report", half_written)
     monkeypatch.setitem(write._EXPORTS, "netcdf", (half_written, ".nc"))
     out = tmp_path / "run"
     with pytest.warns(GeoaggWarning, match="is missing.*RuntimeError: no room") as said:
@@ -124,8 +124,8 @@ def test_the_map_outlives_validation_zones_and_errors_that_fail(tmp_path, monkey
 
     settings, out = settings_in(tmp_path), tmp_path / "run"
     settings |= {"zones": settings["units"], "zone_id": settings["id"]}
-    monkeypatch.setattr("geoagg.jobs.downscale.run.Validation.table", fail)
-    monkeypatch.setattr("geoagg.jobs.downscale.run.Zones.table", time_out)
+    monkeypatch.setattr("geoagg.jobs.downscale.validate.Validation.table", fail)
+    monkeypatch.setattr("geoagg.jobs.downscale.zones.Zones.table", time_out)
     # The last of the errors' files, so that the others are there to be taken back.
     monkeypatch.setattr("geoagg.models.shares.results.ShareResults.outside_range", fail)
     said = r"(?s)validation.csv.*Lower --memory.*zones.csv.*maps of errors.*whole, and are in .*run"

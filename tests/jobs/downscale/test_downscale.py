@@ -142,7 +142,7 @@ def test_a_failed_run_harms_no_earlier_one(files, run, monkeypatch):
     def interrupt(*args):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("geoagg.jobs.downscale.run.write_report", interrupt)
+    monkeypatch.setattr("geoagg.jobs.downscale.write.write_report", interrupt)
     with pytest.raises(KeyboardInterrupt):
         geoagg.downscale(**files, model="linear", out=run.out, overwrite=True)
     assert {path.name: path.read_bytes() for path in run.out.iterdir()} == before

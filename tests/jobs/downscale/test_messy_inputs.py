@@ -21,7 +21,7 @@ INPUTS = "--units units.gpkg --id geoid --table crops.csv --values ha --raster s
 @pytest.fixture(autouse=True)
 def land(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("geoagg.jobs.downscale.run.write_report", lambda *_: None)
+    monkeypatch.setattr("geoagg.jobs.downscale.write.write_report", lambda *_: None)
     land = Landscape.simulate(across=6, side=8)
     land.write(tmp_path)
     (land.shares * 6400).to_csv("crops.csv")

@@ -229,7 +229,7 @@ def test_pools_masks_and_exclusions_hold(run, tmp_path):
 
 
 def test_validation_learns_from_the_merged_units_alone(job, monkeypatch):
-    import geoagg.models.start.transitions as module
+    import geoagg.models.domains.transitions as module
 
     seen, learn = [], module.joint_table
     monkeypatch.setattr(module, "joint_table", lambda *a: seen.append(len(a[0])) or learn(*a))

@@ -3,7 +3,6 @@ import pandas as pd
 import pytest
 
 import geoagg
-from geoagg.statistics.read import flows_of
 
 UNITS = pd.DataFrame({"id": ["01", "02"]})
 AREA = pd.Series(1e6, ["01", "02"])
@@ -26,7 +25,7 @@ def test_totals_are_the_flows_into_each_class_and_no_row_is_zero(tmp_path):
     table = statistics.to_shares(AREA).table
     assert list(table) == ["wood", "corn", "soy"]
     assert table.to_numpy() == pytest.approx(np.array([[0.405, 0.1, 0.05], [0, 0.3, 0]]))
-    flows = flows_of(statistics).set_index(["unit", "origin", "class"])["area"]
+    flows = statistics.flows_in(None).set_index(["unit", "origin", "class"])["area"]
     assert flows["01", "corn", "other"] == 2e4
     assert len(flows) == 5
 
@@ -34,7 +33,7 @@ def test_totals_are_the_flows_into_each_class_and_no_row_is_zero(tmp_path):
 def test_classes_can_be_chosen_and_added(tmp_path):
     statistics = read(tmp_path, classes=["crops=corn+soy"])
     assert statistics.to_shares(AREA).table["crops"].tolist() == pytest.approx([0.15, 0.3])
-    assert flows_of(statistics)["within"].tolist() == ["other"] * 3 + ["crops"] * 2
+    assert statistics.flows_in(None)["within"].tolist() == ["other"] * 3 + ["crops"] * 2
 
 
 def test_a_withheld_flow_leaves_its_total_unknown(tmp_path):
@@ -56,9 +55,9 @@ def test_rates_are_refused(tmp_path):
 def test_the_columns_may_still_be_used_as_any_others(tmp_path):
     statistics = read(tmp_path, columns={"class": "to"}, where={"from": "wood"})
     assert statistics.classes == ("wood", "corn")
-    assert flows_of(statistics) is None
+    assert statistics.flows_in(None) is None
 
 
 def test_periods_are_not_transitions(tmp_path):
     text = "id,from,to,corn\n1,2010,2012,3\n2,2010,2012,4\n"
-    assert flows_of(read(tmp_path, text, classes=["corn"], values="ha")) is None
+    assert read(tmp_path, text, classes=["corn"], values="ha").flows_in(None) is None

@@ -1,4 +1,4 @@
-"""A calibrated map, with its errors, its totals by zone and its scenarios."""
+"""One logit's calibrated map, with its errors, its totals by zone and its scenarios."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -41,8 +41,8 @@ class Calibration:
     mapped: NDArray  # and after
 
 
-class ShareMap:
-    """What `calibrate` returns. `shares` is the map, and `units` sums it by unit."""
+class LogitMap:
+    """One logit's calibrated shares, on the members that it was fitted to. `Map` joins these."""
 
     def __init__(
         self,
@@ -51,7 +51,7 @@ class ShareMap:
         observed: Observations,
         calibrations: Sequence[Calibration],
     ) -> None:
-        self.fit = fit
+        self.classes = fit.classes
         self.method = calibrations[0].method
         self._ds = ds
         self._observed = observed
@@ -62,74 +62,50 @@ class ShareMap:
             tuple(each.weight for each in calibrations),
         )
 
-    def __repr__(self) -> str:
-        return (
-            f"<ShareMap of {listing(self.fit.classes)}: {self._ds.sizes['member']:,} members in "
-            f"{self._ds.sizes['unit_id']:,} units, calibration {self.method!r}>"
-        )
-
     @cached_property
     def shares(self) -> xr.DataArray:
-        """Each member's share of each class, for `write_geotiff` or `to_raster`."""
+        """Each member's share of each listed class."""
         return self._shares(self._ds, self._predictor)
 
-    @cached_property
-    def units(self) -> pd.DataFrame:
-        """A row for each unit and class: its mapped area, and its share at each step."""
-        ids = self._ds.indexes["unit_id"]
+    def unit_sums(self) -> tuple[NDArray, NDArray, NDArray]:
+        """Each unit's m²: of all classes, and of each listed one before and after calibration."""
+        by_component = [(each.fitted, each.mapped) for each in self._calibrations]
+        fitted, mapped = np.tensordot(self._predictor.weights, by_component, 1)
         listed = self._model.listed
-        fitted, mapped = np.tensordot(
-            self._predictor.weights, [(each.fitted, each.mapped) for each in self._calibrations], 1
-        )
-        area = fitted.sum(1, keepdims=True)
-        per_area = np.divide(1, area, out=np.full_like(area, np.nan), where=area > 0)
-        columns = {
-            "area": np.broadcast_to(area, fitted.shape),
-            "observed_share": self._observed.own_shares(),
-            "fitted_share": fitted * per_area,
-            "mapped_share": mapped * per_area,
-        }
-        index = self._by_class(ids.rename("unit") if ids.nlevels == 1 else ids)
-        return pd.DataFrame({k: values[:, listed].ravel() for k, values in columns.items()}, index)
+        return fitted.sum(1, keepdims=True), fitted[:, listed], mapped[:, listed]
 
     def predict(self, ds: xr.Dataset) -> xr.DataArray:
         """The shares under other layers, with each unit's calibration kept as it is."""
         return self._shares(ds, self._predictor_for(ds))
 
-    def uncertainty(self, alpha: float = 0.1) -> xr.Dataset:
+    def uncertainty(self, alpha: float) -> xr.Dataset:
         """`std_error`, `lower` and `upper` for each member's expected share, given the totals."""
-        classes = self.fit.classes
+        classes = self.classes
         arrays = self._arrays(self._ds)
         reach = critical_value(alpha)
         values = map_rows(intervals_of_chunk, arrays, self._draws, reach, tail=(3, len(classes)))
         names = enumerate(("std_error", "lower", "upper"))
         return xr.Dataset({v: as_prediction(values[:, i], self._ds, v, classes) for i, v in names})
 
-    def totals(self, by: str, ds: xr.Dataset | None = None, *, alpha: float = 0.1) -> pd.DataFrame:
-        """Hectares of each class for each value of the variable `by`, with intervals.
-
-        `std_error`, `lower` and `upper` are for the expected hectares. `predictive_lower` and
-        `predictive_upper` are for those that are really there.
-        `ds` is the map's own dataset by default, or another with the same units and grid.
-        """
+    def totals(self, by: str, ds: xr.Dataset, alpha: float) -> pd.DataFrame:
+        """Hectares of each class for each value of the variable `by` of `ds`, with intervals."""
         reach = critical_value(alpha)
-        ds = self._ds if ds is None else ds
         if by not in ds:
             raise InputError(f"There is no variable {by!r} to sum by. There are {listing(ds, 20)}.")
         chunks = Chunks.of(self._arrays(ds) | {"": ds[by].data})
         labels, pieces, changes = sum_by_zone(chunks, self._draws)
-        by_class = []
+        rows = []
         for i, k in enumerate(self._model.listed):
             area = pieces.by_zone(pieces.mapped[:, k])
-            error = _size(changes[:, i])
+            error = _root_mean_square(changes[:, i])
             limits = self._evidence.bounds.of_zones(pieces, k)
             real = self._realisations[i]
             predictive = real.intervals(pieces, limits, error, alpha) if real else limits
-            by_class.append([area, *interval(area, error, *limits, reach), *predictive])
-        values = np.transpose(by_class, (2, 0, 1)).reshape(-1, len(_TOTALS)) / M2_PER_HECTARE
-        return pd.DataFrame(values, self._by_class(labels.rename(by)), _TOTALS)
+            rows.append([area, *interval(area, error, *limits, reach), *predictive])
+        values = np.transpose(rows, (2, 0, 1)).reshape(-1, len(_TOTALS)) / M2_PER_HECTARE
+        return pd.DataFrame(values, by_class(labels.rename(by), self.classes), _TOTALS)
 
-    def scenario(self, changed: xr.Dataset, *, alpha: float = 0.1) -> pd.DataFrame:
+    def scenario(self, changed: xr.Dataset, alpha: float) -> pd.DataFrame:
         """The change in each class's hectares if the layers were those of `changed`."""
         if changed.sizes["member"] != self._ds.sizes["member"]:
             raise InputError("A scenario changes layers only. Keep the units, grid and mask.")
@@ -147,20 +123,14 @@ class ShareMap:
         before, after = (pieces.mapped.sum(0) / M2_PER_HECTARE for _, pieces, _ in sums)
         baseline = before[self._model.listed]
         change = (after - before)[self._model.listed]
-        error = _size(sums[1][2][0] - sums[0][2][0]) / M2_PER_HECTARE
+        error = _root_mean_square(sums[1][2][0] - sums[0][2][0]) / M2_PER_HECTARE
         if not all(has_covariance(each.fit) for each in self._calibrations):
             error *= np.nan  # here the coefficients' error is nearly all of it
         reach = critical_value(alpha) * error
         columns = {"baseline": baseline, "change": change, "std_error": error}
         columns["lower"] = np.maximum(change - reach, -baseline)
         columns["upper"] = np.minimum(change + reach, before.sum() - baseline)
-        return pd.DataFrame(columns, pd.Index(self.fit.classes, name="class"))
-
-    def plot(self, name: str | None = None, *, ax: Any = None, **options: Any) -> Any:
-        """Draw a class's map, by default the first's, and return the matplotlib axes."""
-        from geoagg.maps.plot import plot_shares
-
-        return plot_shares(self.shares, name, ax=ax, **options)
+        return pd.DataFrame(columns, pd.Index(self.classes, name="class"))
 
     @cached_property
     def _evidence(self) -> Evidence:
@@ -182,23 +152,23 @@ class ShareMap:
 
     @cached_property
     def _realisations(self) -> list[Realisations | None]:
-        """By listed class, but for one with too few figures."""
+        """What each listed class may really be like inside units, or None if it has few figures."""
         evidence = self._evidence
-        by_class = zip(self._model.listed, evidence.classes, self._simulation[1], strict=True)
+        triples = zip(self._model.listed, evidence.classes, self._simulation[1], strict=True)
         return [
             Realisations(SplitModel.of(each, errors.optimism), evidence, k, errors.changes)
             if each.is_enough
             else None
-            for k, each, errors in by_class
+            for k, each, errors in triples
         ]
 
     def _shares(self, ds: xr.Dataset, predictor: MeanPredictor) -> xr.DataArray:
-        classes = self.fit.classes
+        classes = self.classes
         shares = map_rows(_listed_shares, self._arrays(ds), predictor, tail=(len(classes),))
         return as_prediction(shares, ds, "share", classes)
 
     def _predictor_for(self, changed: xr.Dataset) -> MeanPredictor:
-        """Members' surroundings change with the layers; the calibration does not."""
+        """The predictor for other layers, with the same calibration and new surroundings."""
         self._arrays(changed)
         if self.method != "smooth":
             return self._predictor
@@ -210,6 +180,7 @@ class ShareMap:
         return replace(self._predictor, parts=tuple(parts))
 
     def _arrays(self, ds: xr.Dataset) -> dict[str, Any]:
+        """What the predictor reads of `ds`, which must have the map's own units and grid."""
         arrays = map_arrays(ds, self._model)
         same_grid = "cell" not in self._ds or (
             "cell" in ds and ds["spatial_ref"].attrs == self._ds["spatial_ref"].attrs
@@ -221,15 +192,17 @@ class ShareMap:
             )
         return arrays
 
-    def _by_class(self, labels: pd.Index) -> pd.MultiIndex:
-        rows = labels.repeat(len(self.fit.classes)).to_frame(index=False)
-        return pd.MultiIndex.from_frame(rows.assign(**{"class": self.fit.classes * len(labels)}))
+
+def by_class(labels: pd.Index, classes: Sequence[str]) -> pd.MultiIndex:
+    """An index with a row for each label and class."""
+    rows = labels.repeat(len(classes)).to_frame(index=False)
+    return pd.MultiIndex.from_frame(rows.assign(**{"class": list(classes) * len(labels)}))
 
 
 def _listed_shares(columns: Columns, predictor: MeanPredictor) -> NDArray:
     return predictor.shares(columns)[predictor.first.model.listed].T
 
 
-def _size(changes: NDArray) -> NDArray:
-    """The root mean square over draws, which are last."""
+def _root_mean_square(changes: NDArray) -> NDArray:
+    """The size of the draws, which lie along the last axis."""
     return np.sqrt(np.mean(np.square(changes, dtype=float), axis=-1))

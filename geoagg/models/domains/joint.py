@@ -58,9 +58,13 @@ def joint_table(
 def _regress(
     x: NDArray, figures: NDArray, outcome: NDArray, weights: NDArray, homes: NDArray
 ) -> _Regression:
-    """The prior is that land stays as it is, and counts for more the worse the units fit."""
+    """Regress the units' `figures` on their shares `x` of other classes.
+
+    The prior is that land stays as it is. It counts for more, the worse the units fit.
+    """
     x_mean = (weights @ x).clip(1e-12)
-    y = _completed(figures, outcome, np.ones(figures.shape))
+    unchanged = x @ (homes / homes.sum(1, keepdims=True).clip(1))
+    y = _completed(figures, outcome, unchanged + _LEAST_MISFIT)
     rates = None
     for _ in range(_ROUNDS):
         y_mean = (weights @ y).clip(1e-12)
@@ -119,4 +123,5 @@ def _completed(figures: NDArray, outcome: NDArray, fitted: NDArray) -> NDArray:
 
 
 def _divergence(y: NDArray, fitted: NDArray, weights: NDArray) -> float:
+    """The units' mean Kullback-Leibler divergence of their shares from the fitted ones."""
     return max(weights @ np.sum(y * np.log(y.clip(1e-300) / fitted), axis=1), _LEAST_MISFIT)

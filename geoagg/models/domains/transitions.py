@@ -24,17 +24,13 @@ from geoagg.errors import InputError
 from geoagg.estimation.chunks import Columns
 from geoagg.estimation.observations import Observations
 from geoagg.estimation.sampling import sample_members
-from geoagg.members import EXCLUDED
-from geoagg.models.start.joint import joint_table
-from geoagg.models.start.origins import (
-    CLOSED,
-    NEAR,
-    START,
+from geoagg.members import CLOSED, EXCLUDED, NEAR, START, with_prefix
+from geoagg.models.domains.joint import joint_table
+from geoagg.models.domains.origins import (
     fractions,
     homes,
     ruled_out,
     start_areas,
-    with_prefix,
 )
 
 _LEAST_RATE = 1e-5  # of a class's share, so that no figure is out of reach
@@ -66,7 +62,7 @@ class Transitions:
         rules: Sequence[str] = (),
         flows: NDArray | None = None,
     ) -> Self:
-        """From (unit, origin, class) `flows` if there are any, or else from the units' figures."""
+        """Learn from (unit, origin, class) `flows` if there are any, or else from the figures."""
         by_unit = start_areas(ds)
         classes = observations.classes
         areas = by_unit.to_numpy()
@@ -107,6 +103,7 @@ class Transitions:
         return offsets[:, 1:] - offsets[:, :1]
 
     def with_layers(self, ds: xr.Dataset) -> xr.Dataset:
+        """Add a layer ``earlier NAME`` for each origin that the model is given as a layer too."""
         if not self.layers:
             return ds
         held = {name: ds[START + name].variable for name in self.origins if START + name in ds}
@@ -133,10 +130,11 @@ class Transitions:
         return cls(origins, classes, rates, odds, rules, list(state["local_rules"]), layers)
 
     def _expected(self, columns: Columns) -> NDArray:
+        """The (member, class) shares that each member's surroundings should hold today."""
         return fractions(columns, self.origins, NEAR) @ self.rates
 
     def _adjusted(self, ds: xr.Dataset, unit_area: NDArray) -> Self:
-        """By proportional fitting, on a sample of the members."""
+        """Adjust the log odds until they give the rates, by proportional fitting on a sample."""
         names = with_prefix(ds, START, NEAR)
         per_unit = max(_SAMPLE_VALUES // (self.rates.size * int((unit_area > 0).sum())), 2)
         sample = sample_members(ds, names, unit_area, per_unit, seed=0)
@@ -154,7 +152,10 @@ class Transitions:
 def _joint_from_totals(
     areas: NDArray, observations: Observations, staying: NDArray
 ) -> tuple[NDArray, float]:
-    """A unit counts as the root of its area, and for less if the earlier map lacks some of it."""
+    """`joint_table` for the units that have figures.
+
+    A unit weighs as the root of its area, and less if the earlier map lacks some of it.
+    """
     observed = observations.units @ areas
     land = observed.sum(1)
     known = observed[:, :-1].sum(1)

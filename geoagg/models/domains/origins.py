@@ -1,10 +1,6 @@
-"""An earlier map on the members. It is held in coordinates, which no model takes for layers.
+"""An earlier map on the members, in the coordinates that `members` declares.
 
-    start:ORIGIN    the fraction of the member that held this class. All are 0 off the map
-    near:ORIGIN     the same in the cells around it, which may sum to under 1
-    closed:RULE     the log of the fraction that is open to the transitions of a rule
-
-A rule is FROM:TO, and either may be *, for any class.
+An origin is a class of that map. A rule is FROM:TO, and either may be *, for any class.
 """
 
 from collections.abc import Sequence
@@ -14,19 +10,11 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from geoagg.errors import InputError, listing
 from geoagg.estimation.chunks import Chunks, Columns, Rows
-from geoagg.members import OTHER
+from geoagg.members import OTHER, START, with_prefix
 
-START = "start:"
-NEAR = "near:"
-CLOSED = "closed:"
 UNKNOWN = "not mapped"  # the origin of land that the earlier map lacks, which comes last
 ANY = "*"
-
-
-def with_prefix(ds: xr.Dataset, *prefixes: str) -> list[str]:
-    return [str(name) for name in ds.coords if str(name).startswith(prefixes)]
 
 
 def origins_of(ds: xr.Dataset) -> list[str]:
@@ -34,7 +22,7 @@ def origins_of(ds: xr.Dataset) -> list[str]:
 
 
 def fractions(columns: Columns, origins: Sequence[str], prefix: str = START) -> NDArray:
-    """(member, origin), with what these origins leave as one more."""
+    """Each member's fraction of each origin, and in one more column what they leave."""
     values = np.zeros((len(columns["area"]), len(origins) + 1))
     for o, name in enumerate(origins):
         values[:, o] = np.nan_to_num(columns.get(prefix + name, 0))
@@ -44,7 +32,7 @@ def fractions(columns: Columns, origins: Sequence[str], prefix: str = START) -> 
 
 
 def start_areas(ds: xr.Dataset) -> pd.DataFrame:
-    """m² by unit and origin."""
+    """The m² that each origin held in each unit, and last those that the earlier map lacks."""
     origins = origins_of(ds)
     ids = ds.indexes["unit_id"]
     arrays = {name: ds[name].data for name in ("unit", "area", *with_prefix(ds, START))}
@@ -68,22 +56,23 @@ def homes(origins: Sequence[str], classes: Sequence[str]) -> NDArray:
 
 
 def ruled_out(rule: str, origins: Sequence[str], classes: Sequence[str]) -> NDArray:
-    """The (origin, class) pairs that a rule closes. With *, land keeps its class, or `other`."""
-    source, target = parse_rule(rule, origins, classes)
+    """Flags for the (origin, class) pairs that a rule closes: none, if it names other classes.
+
+    With *, land may still keep its class, or stay `other`.
+    """
+    source, target = parse_rule(rule, origins, classes) or (None, None)
     closed = np.outer([source in (ANY, o) for o in origins], [target in (ANY, k) for k in classes])
     stays = [[k == (o if o in classes else OTHER) for k in classes] for o in origins]
     return closed & ~np.array(stays) if ANY in (source, target) else closed
 
 
-def parse_rule(rule: str, origins: Sequence[str], classes: Sequence[str]) -> tuple[str, str]:
-    """The rule's two names, as the maps spell them. A name may itself hold a colon."""
-    sources, targets = ({n.casefold(): n for n in (*names, ANY)} for names in (origins, classes))
-    for at in (at for at, character in enumerate(rule) if character == ":"):
-        source = rule[:at].strip().casefold()
-        target = rule[at + 1 :].strip().casefold()
+def parse_rule(rule: str, origins: Sequence[str], classes: Sequence[str]) -> tuple[str, str] | None:
+    """The rule's two names as the maps spell them, if they have both. A name may hold a colon."""
+    sources = {name.casefold(): name for name in (*origins, ANY)}
+    targets = {name.casefold(): name for name in (*classes, ANY)}
+    for colon in (at for at, character in enumerate(rule) if character == ":"):
+        source = rule[:colon].strip().casefold()
+        target = rule[colon + 1 :].strip().casefold()
         if source in sources and target in targets:
             return sources[source], targets[target]
-    raise InputError(
-        f"{rule!r} cannot be ruled out. Write FROM:TO, with FROM one of {listing(origins, 20)} "
-        f"and TO one of {listing(classes, 20)}. Either may be {ANY}, for any."
-    )
+    return None

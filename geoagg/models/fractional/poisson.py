@@ -17,7 +17,10 @@ from geoagg.models.fractional.results import FractionalResults
 
 
 class PoissonRegression(FractionalLogit):
-    """Errors are White's sandwich, since counts vary far more than a Poisson's would."""
+    """The linear model with a log link.
+
+    Errors are White's sandwich, since counts vary far more than a Poisson's would.
+    """
 
     def __init__(self, *args: Any, **options: Any) -> None:
         super().__init__(*args, **options)

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from geoagg.models.start.joint import joint_table
-from geoagg.models.start.origins import homes, parse_rule, ruled_out
+from geoagg.models.domains.joint import joint_table
+from geoagg.models.domains.origins import homes, parse_rule, ruled_out
 from tests.change import NAMES, RATES
 
 RANDOM = np.random.default_rng(0)

@@ -1,0 +1,84 @@
+"""What the report of a run is made from."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from geoagg.errors import Messages, listing
+from geoagg.grid.grid import Grid, Window
+from geoagg.grid.ground import cell_areas
+from geoagg.jobs.downscale.outcome import Outcome
+from geoagg.jobs.downscale.result import Run
+from geoagg.maps.rasters import captions
+from geoagg.members import Year
+from geoagg.report.record import CellMap, RunRecord, UnitMap
+
+
+def record_of(
+    outcome: Outcome, run: Run, files: Mapping[Year, Mapping[str, Path]], messages: Messages
+) -> RunRecord:
+    """`files` has each year's GeoTIFFs by name, in the order in which they are shown."""
+    job = outcome.inputs.job
+    quantity = run.fit.quantity
+    caption = captions(quantity)
+    common = [name for name in caption if all(name in own for own in files.values())]
+    cell_maps = {
+        year: [
+            CellMap(caption[k].title, own[k], caption[k].legend, caption[k].remark) for k in common
+        ]
+        for year, own in files.items()
+    }
+    return RunRecord(
+        title=job.title or f"{quantity.heading} of {listing(run.fit.classes)}",
+        fit=run.fit,
+        calibration=job.calibrate,
+        cell_maps=cell_maps,
+        unit_maps=_unit_maps(outcome, common[0]),
+        units=run.units,
+        polygons=outcome.inputs.polygons,
+        id=job.id,
+        summary=run.summary,
+        messages=messages,
+        rate=quantity.rate_legend.name if "rates" in common else "",
+        scored=job.scored,
+        validation=run.validation,
+        zones=run.zones,
+        scenario=run.scenario,
+        flows=None if run.flows is None else _flow_matrix(run.flows, run.fit.classes),
+    )
+
+
+def _unit_maps(outcome: Outcome, beside: str) -> list[UnitMap]:
+    """The maps by unit, on the scale of the raster that they are shown `beside`."""
+    quantity = outcome.fit.quantity
+    legend = captions(quantity)[beside].legend
+    factor = 1 if beside == "rates" else quantity.of_units(1, _typical_cell_area(outcome))
+    per = " per cell" * (factor != 1)
+    residual = replace(legend, name=f"Published less fitted {legend.name.lower()}", is_signed=True)
+    return [
+        UnitMap(f"Published{per}", f"observed * {factor}", legend),
+        UnitMap(f"Mapped{per}", f"mapped * {factor}", legend),
+        UnitMap(f"Residual{per}", f"(observed - fitted) * {factor}", residual),
+    ]
+
+
+def _typical_cell_area(outcome: Outcome) -> float:
+    """The m² of the cell in the middle of the grid."""
+    grid = Grid.of(outcome.inputs.ds)
+    centre = Window(0, 0, 1, 1).moved(grid.shape[0] // 2, grid.shape[1] // 2)
+    return cell_areas(grid, centre).item()
+
+
+def _flow_matrix(flows: pd.DataFrame, classes: list[str]) -> pd.DataFrame:
+    """The hectares over all units, with a row for each earlier class and a column a new one."""
+    keys = [name for name in ("year", "season", "from", "to") if name in flows]
+    # Both sides are in one order, so that the land that stayed is on the diagonal.
+    order = pd.unique(np.r_[classes, flows["from"], flows["to"]])
+    sides = {side: pd.Categorical(flows[side], order) for side in ("from", "to")}
+    sums = flows.assign(**sides).groupby(keys, observed=True)["hectares"].sum()
+    table = sums.round().astype(int).unstack(fill_value=0)
+    table.columns = list(table.columns)
+    return table.reset_index(allow_duplicates=True)

@@ -1,0 +1,140 @@
+"""What a fit is given in place of the figures that a class lacks, when it has few of its own.
+
+Without them, the fit would keep its starting guess, or follow a handful of units far beyond what
+they show. A unit's stand-in is its share on the earlier map, or else its figure in the nearest
+year, moved as far as the class's few figures have moved. Failing both, it is its neighbours'.
+Stand-ins are only fitted to. The map is never made to meet them, and its errors do not trust them.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+from scipy.spatial import KDTree
+
+from geoagg.errors import counted, warn
+from geoagg.estimation.covariance import unit_places
+from geoagg.jobs.downscale.prepare import Prepared
+from geoagg.members import Year
+
+_ENOUGH = 10  # figures, with which the model does without the earlier map and the other years
+_ENOUGH_ALONE = 5  # and without the neighbours
+_NEIGHBOURS = 4
+_MOST_OF_REST = 0.99  # of the room that the published figures leave
+
+
+def stand_ins(
+    year: Year, years: Mapping[Year, Prepared], earlier: pd.DataFrame | None = None
+) -> pd.DataFrame:
+    """Densities for some gaps in a year's table, and NaN elsewhere.
+
+    `earlier` has the earlier map's shares by unit id, for those classes that it holds.
+    """
+    own = years[year]
+    table = own.shares.table
+    scale = _scale(own)
+    is_gap = table.isna() & (scale > 0) & _pooled(own).isna()
+    found = pd.DataFrame(np.nan, table.index, table.columns)
+    counts = {
+        name: table[name].count() + sum(name in pool.classes for pool in own.shares.pools)
+        for name in table
+    }
+    scarce = [name for name in table if counts[name] < min(_ENOUGH, is_gap[name].sum())]
+    if not scarce:
+        return found
+
+    rates = _rates(own)
+    sources = {"the earlier map": earlier, "other years": _nearest_years(year, years)}
+    for name in scarce:
+        guess = pd.Series(np.nan, table.index)
+        used = []
+        for source, before in sources.items():
+            if before is not None and name in before:
+                moved = _moved(before[name].reindex(table.index), rates[name], own.members.land)
+                used += [source] * bool((is_gap[name] & guess.isna() & moved.notna()).any())
+                guess = guess.fillna(moved.where(is_gap[name]))
+        if counts[name] + guess.count() < min(_ENOUGH_ALONE, (is_gap[name] & guess.isna()).sum()):
+            guess = guess.fillna(_from_neighbours(rates[name].fillna(guess), own))
+            used.append("the nearest figures")
+        found[name] = (guess * scale[name]).where(is_gap[name])
+        if found[name].count():
+            warn(
+                f"{name} has {counted(counts[name], 'figure')}{f' in {year}' * bool(year)}, so in "
+                f"{counted(found[name].count(), 'unit')} it follows {' and '.join(used)}. "
+                "That part of the map is an estimate with no figure to meet."
+            )
+    return _within_room(found, own)
+
+
+def _scale(own: Prepared) -> pd.DataFrame:
+    """Each unit's mean harvests or exposure for each class, or else 1. It is NaN with no land."""
+    land = own.members.land.where(own.members.land > 0)
+    by_class = {
+        name: scaled / land for room, scaled in own.members.scaled.items() for name in room.classes
+    }
+    return pd.DataFrame(by_class).reindex_like(own.shares.table)
+
+
+def _pooled(own: Prepared) -> pd.DataFrame:
+    """Each pool's density, spread evenly over its units and classes. It is NaN outside pools."""
+    table = own.shares.table
+    spread = np.full(table.shape, np.nan)
+    for pool in own.shares.pools:
+        cells = np.ix_(
+            table.index.get_indexer(list(pool.units)), table.columns.get_indexer(pool.classes)
+        )
+        spread[cells] = pool.share / len(pool.classes)
+    return pd.DataFrame(spread, table.index, table.columns)
+
+
+def _rates(own: Prepared) -> pd.DataFrame:
+    """The figures over their exposure, which is what carries over to another year or unit."""
+    scale = _scale(own)
+    return own.shares.table.fillna(_pooled(own)) / scale.where(scale > 0)
+
+
+def _nearest_years(year: Year, years: Mapping[Year, Prepared]) -> pd.DataFrame | None:
+    """Each unit's rate of each class in the nearest other year that has one."""
+    others = sorted(set(years) - {year}, key=lambda other: (abs((other or 0) - (year or 0)), other))
+    nearest = None
+    for other in others:
+        rates = _rates(years[other])
+        nearest = rates if nearest is None else nearest.combine_first(rates)
+    return nearest
+
+
+def _moved(before: pd.Series, now: pd.Series, land: pd.Series) -> pd.Series:
+    """Earlier rates, times the growth that the units which have both show.
+
+    One average unit that did not change is counted among them, so a few small ones move little.
+    """
+    land = land.reindex(before.index)
+    has_both = before.notna() & now.notna()
+    average = (before * land).mean()
+    then = (before * land)[has_both].sum() + average
+    return before * ((now * land)[has_both].sum() + average) / then if then > 0 else before
+
+
+def _from_neighbours(rates: pd.Series, own: Prepared) -> pd.Series:
+    """Each unit's mean of the nearest known rates, by inverse distance."""
+    ds = own.members.ds
+    places = unit_places(ds)[ds.indexes["unit_id"].get_indexer(rates.index)]
+    known = np.flatnonzero(rates.notna())
+    if not len(known):
+        return rates
+    ranks = range(1, min(_NEIGHBOURS, len(known)) + 1)
+    distances, nearest = KDTree(places[known]).query(places, list(ranks))
+    means = np.average(rates.to_numpy()[known][nearest], axis=1, weights=1 / distances.clip(1e-9))
+    return pd.Series(means, rates.index)
+
+
+def _within_room(found: pd.DataFrame, own: Prepared) -> pd.DataFrame:
+    """Scale the stand-ins down where they would not fit beside a unit's other classes."""
+    taken = own.shares.table.fillna(_pooled(own))
+    for classes, limit in own.members.limits.items():
+        names = list(classes)
+        most = (limit.area / own.members.land).reindex(found.index)
+        rest = _MOST_OF_REST * (most - taken[names].sum(axis=1)).clip(lower=0)
+        factor = (rest / found[names].sum(axis=1)).clip(upper=1).fillna(1)
+        found[names] = found[names].mul(factor, axis=0)
+    return found

@@ -1,1 +1,0 @@
-"""Several logits over one set of members: seasons, several harvests, and counts."""

@@ -1,1 +1,0 @@
-"""A map that begins from an earlier one: members split by the class that they held."""
