@@ -1,4 +1,4 @@
-"""An address may hold a login or a signature, which no message or output may repeat."""
+"""Cut the secrets from addresses: a login or a signature, which no output may repeat."""
 
 import re
 from pathlib import PurePath
@@ -18,7 +18,7 @@ _HOST = re.compile(r"(?:[^:@/\\?#]*|(?:localhost|[\w-]+\.[\w.-]+):\d+)[/\\?#]")
 
 def without_secrets(address: str) -> str:
     """Cut out the login and the query. A path on this machine stays as it is."""
-    return _ADDRESS.sub(lambda found: found[1] + _public_part(found[2]), address)
+    return _ADDRESS.sub(lambda found: found[1] + _without_login_and_query(found[2]), address)
 
 
 def censored(text: str) -> str:
@@ -27,6 +27,7 @@ def censored(text: str) -> str:
 
 
 def was_cut(address: str) -> bool:
+    """Whether `without_secrets` has cut a login or a query from this address."""
     found = _ADDRESS.search(address)
     return bool(found and (found[2].startswith(CUT) or found[2].endswith(f"?{CUT}")))
 
@@ -38,8 +39,11 @@ def file_name(source: str) -> str:
     return PurePath(without_secrets(source).removesuffix(f"?{CUT}")).name
 
 
-def _public_part(rest: str) -> str:
-    """Not by parsing: a password may hold an unescaped / or #."""
+def _without_login_and_query(rest: str) -> str:
+    """What follows an address's scheme, with `CUT` in place of its login and its query.
+
+    It is not parsed as a URL, since a password may hold an unescaped / or #.
+    """
     login, at, place = ("", "", rest) if _HOST.match(rest) else rest.rpartition("@")
     if re.search("[?#]", login):  # the @ may be in the query, so neither side is safe
         return CUT

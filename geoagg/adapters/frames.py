@@ -25,7 +25,7 @@ def from_frame(
     """
     keys = list(unit) if isinstance(unit, list | tuple) else [unit]
     declared = [categorical] if isinstance(categorical, str) else list(categorical)
-    frame = _checked(frame, keys, [*declared, *([] if area is None else [area])])
+    frame = _checked_frame(frame, keys, [*declared, *([] if area is None else [area])])
     positions, ids = _number_units(frame, keys)
     variables = {
         "unit": xr.Variable("member", positions),
@@ -38,7 +38,8 @@ def from_frame(
     return xr.Dataset(variables, coords=unit_coordinates(ids))
 
 
-def _checked(frame: pd.DataFrame, keys: list, others: list) -> pd.DataFrame:
+def _checked_frame(frame: pd.DataFrame, keys: list, others: list) -> pd.DataFrame:
+    """The frame, with keys in its index made columns. Refuses absent or repeated columns."""
     if not isinstance(frame, pd.DataFrame):
         raise InputError(f"frame must be a pandas DataFrame, not {type(frame).__name__}.")
     if not keys:
@@ -76,6 +77,7 @@ def _number_units(frame: pd.DataFrame, keys: list) -> tuple[np.ndarray, pd.Index
 
 
 def _factorize(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
+    """Each row's position among the column's sorted values, and those values. Refuses blanks."""
     codes, ids = pd.factorize(column, sort=True)
     if codes.min() < 0:
         rows = column.index[codes < 0]
@@ -87,6 +89,7 @@ def _factorize(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
 
 
 def _weights(frame: pd.DataFrame, area: str | None) -> np.ndarray:
+    """The checked values of the column `area`, or ones if there is none."""
     if area is None:
         return np.ones(len(frame))
     column = frame[area]
@@ -103,8 +106,9 @@ def _weights(frame: pd.DataFrame, area: str | None) -> np.ndarray:
     return weights
 
 
-def _covariate(column: pd.Series, declared: bool) -> xr.Variable:
-    attrs: dict[str, object] = dict(CATEGORICAL) if declared else {}
+def _covariate(column: pd.Series, is_categorical: bool) -> xr.Variable:
+    """A column as a member variable. Text and pandas categoricals are always categorical."""
+    attrs: dict[str, object] = dict(CATEGORICAL) if is_categorical else {}
     if column.dtype == object:
         column = _numeric_if_possible(column)
     if isinstance(column.dtype, pd.CategoricalDtype):
@@ -121,7 +125,7 @@ def _covariate(column: pd.Series, declared: bool) -> xr.Variable:
 
 
 def _numeric_if_possible(column: pd.Series) -> pd.Series:
-    """Numbers held as objects, as after a database query, are still numbers."""
+    """A column of objects as floats if all are numbers, as after a database query."""
     kinds = {"integer", "floating", "mixed-integer-float", "decimal", "boolean"}
     if pd.api.types.infer_dtype(column) in kinds:
         return pd.Series(column.to_numpy(dtype=object, na_value=np.nan).astype(np.float64))
@@ -129,6 +133,7 @@ def _numeric_if_possible(column: pd.Series) -> pd.Series:
 
 
 def _numbers(column: pd.Series) -> np.ndarray:
+    """A numeric column as a NumPy array, with NaN for pandas' missing values."""
     if isinstance(column.dtype, np.dtype):
         return column.to_numpy()
     single = column.dtype.kind == "f" and column.dtype.itemsize == 4

@@ -70,8 +70,8 @@ class Layer:
             )
 
     def _tidied(self) -> dict[str, Any]:
-        """The options that may be given in several forms, each in one."""
-        tidied: dict[str, Any] = _source(self.source)
+        """The options that may be given in several forms, each in its standard form."""
+        tidied: dict[str, Any] = _tidied_source(self.source)
         for option in ("fractions", "codes"):
             if (codes := getattr(self, option)) is not None:
                 tidied[option] = _class_codes(option, codes)
@@ -80,7 +80,7 @@ class Layer:
                 tidied[option] = tuple(dict.fromkeys(as_list(names))) or None
         if isinstance(self.select, Mapping) and all(map(as_list, self.select.values())):
             tidied["select"] = {
-                k: [*map(_step, as_list(v))] for k, v in self.select.items()
+                k: [*map(_step_text, as_list(v))] for k, v in self.select.items()
             } or None
         elif self.select is not None:
             raise InputError(
@@ -94,7 +94,8 @@ def paths_of(layer: Layer) -> list[str]:
     return [os.fspath(path) for path in as_list(layer.source)]
 
 
-def _source(source: Any) -> dict[str, Any]:
+def _tidied_source(source: Any) -> dict[str, Any]:
+    """The options to replace: a subdataset split into file and variable, or tiles as a tuple."""
     if isinstance(source, str) and (split := split_subdataset(source))[1]:
         return {"source": split[0], "variable": split[1]}
     if isinstance(source, str | os.PathLike | xr.DataArray):
@@ -109,13 +110,16 @@ def _source(source: Any) -> dict[str, Any]:
     )
 
 
-def _step(step: Any) -> str:
+def _step_text(step: Any) -> str:
+    """One entry of `select` as text. A slice becomes ``A..B``."""
     if isinstance(step, slice):
         return "..".join("" if end is None else str(end) for end in (step.start, step.stop))
     return str(step).strip()
 
 
 def _class_codes(option: str, codes: Any) -> tuple[float | str, ...]:
+    """The distinct class codes or names given for `option`, as a tuple. Refuses anything else."""
+
     def is_code(code: Any) -> bool:
         return (
             code.strip() != ""

@@ -33,7 +33,7 @@ def area_report(ds: xr.Dataset, *, layers: Iterable[str] | None = None) -> pd.Da
     chunks = Chunks.of({name: ds[name].data for name in ("unit", "area", *names)})
     ids = ds.indexes["unit_id"]
     columns = ["members", "area", "mapped_area", "lost_area", *(MISSING + name for name in names)]
-    report = pd.DataFrame(chunks.reduce(_sums, len(ids)), ids, columns)
+    report = pd.DataFrame(chunks.reduce(_area_sums, len(ids)), ids, columns)
     if "unit_area" in ds.coords:
         report.insert(4, "unit_area", ds["unit_area"].to_numpy())
         if "unit_on_grid" in ds.coords:
@@ -43,6 +43,7 @@ def area_report(ds: xr.Dataset, *, layers: Iterable[str] | None = None) -> pd.Da
 
 
 def _layer_names(ds: xr.Dataset, layers: Iterable[str] | None) -> list[str]:
+    """The names in `layers`, checked against the dataset, or else all its covariates."""
     known = covariates(ds)
     if layers is None:
         return known
@@ -54,8 +55,8 @@ def _layer_names(ds: xr.Dataset, layers: Iterable[str] | None) -> list[str]:
     return names
 
 
-def _sums(columns: Columns, n_units: int) -> Rows:
-    """The report's sums, for each stretch of members of one unit."""
+def _area_sums(columns: Columns, n_units: int) -> Rows:
+    """One chunk's sums for `area_report`, with a row for each run of members of one unit."""
     unit, area, *layers = columns.values()
     starts = run_starts(np.ascontiguousarray(unit, np.int32))[:-1]
 
@@ -78,7 +79,7 @@ def _sums(columns: Columns, n_units: int) -> Rows:
 
 
 def without_lost_members(ds: xr.Dataset, report: pd.DataFrame) -> xr.Dataset:
-    """Take the area from the members that `report` counts as lost, so that nothing does again."""
+    """Give zero area to the members that lack a layer, so that they are not reported again."""
     area = ds["area"].variable
     for name in covariates(ds):
         if report[MISSING + name].any():
@@ -103,6 +104,7 @@ def warn_of_losses(report: pd.DataFrame) -> None:
 
 
 def _report_missing(report: pd.DataFrame) -> None:
+    """Note, or warn of, the area that is left out because a layer is missing."""
     lost = report["lost_area"].sum()
     total = report["area"].sum()
     if lost == 0:
@@ -112,14 +114,14 @@ def _report_missing(report: pd.DataFrame) -> None:
     by_unit = (report["lost_area"] / report["area"]).fillna(0)
     message = (
         f"{_percent(lost / total)} of the area is left out because a layer is missing there: "
-        f"{_worst(by_layer)}. "
+        f"{_largest_first(by_layer)}. "
     )
     mostly_lost = by_unit[by_unit > _LARGE_IN_UNIT]
     if len(mostly_lost):
         units = counted(len(mostly_lost), "unit")
-        message += f"More than half is lost in {units}: {_worst(mostly_lost)}."
+        message += f"More than half is lost in {units}: {_largest_first(mostly_lost)}."
     else:
-        message += f"Most is lost in {_worst(by_unit[by_unit > 0].nlargest(3))}."
+        message += f"Most is lost in {_largest_first(by_unit[by_unit > 0].nlargest(3))}."
     if len(mostly_lost) or lost > _LARGE_IN_ALL * total:
         warn(f"{message} Set --fill-gaps (in Python, fill_gaps), or do without the layer.")
     else:
@@ -127,17 +129,21 @@ def _report_missing(report: pd.DataFrame) -> None:
 
 
 def _report_off_grid(off: pd.Series) -> None:
-    """The overlay has named the units that are wholly off the grid."""
+    """Note, or warn of, units partly off the grid. `off` is each unit's fraction off it.
+
+    The overlay has already named those that are wholly off it.
+    """
     partly = off[(off > 0) & (off < 1)]
     if len(partly):
         tell = warn if partly.max() > _FAR_OFF_GRID else note
         tell(
-            f"The grid lacks part of {counted(len(partly), 'unit')}: {_worst(partly)}. "
+            f"The grid lacks part of {counted(len(partly), 'unit')}: {_largest_first(partly)}. "
             "What is known of such a unit is applied to the part on the grid."
         )
 
 
-def _worst(fractions: pd.Series) -> str:
+def _largest_first(fractions: pd.Series) -> str:
+    """The names with their percentages, largest first, for a message."""
     ranked = fractions.sort_values(ascending=False, kind="stable")
     return listing(f"{name} ({_percent(fraction)})" for name, fraction in ranked.items())
 

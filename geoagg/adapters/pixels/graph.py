@@ -18,7 +18,10 @@ from geoagg.grid.tiles import Runs, Strip, Tiling
 
 
 class MemberGraph:
-    """Makes the lazy variables. Equal inputs give equal task names, in any process."""
+    """Builds the lazy variables of a member dataset, with a chunk for each tile.
+
+    Equal inputs give equal task names, in any process.
+    """
 
     def __init__(self, tiling: Tiling, grid: Grid) -> None:
         self.tiling = tiling
@@ -30,22 +33,25 @@ class MemberGraph:
         self.runs = f"runs-{self.token}"
         edges = f"edges-{self.token}"
         tops = {tile.top for tile in tiling.sizes}
-        self._add(edges, [DataNode((edges, top), tiling.strips[top]) for top in sorted(tops)])
+        self._add_tasks(edges, [DataNode((edges, top), tiling.strips[top]) for top in sorted(tops)])
         tasks = [
             Task((self.runs, index), Strip.runs, TaskRef((edges, tile.top)), tile)
             for index, tile in enumerate(tiling.sizes)
         ]
-        self._add(self.runs, tasks, edges)
+        self._add_tasks(self.runs, tasks, edges)
 
     def units(self) -> xr.Variable:
-        return self._by_tile("unit", np.int32, lambda runs, _: (Runs.units, runs))
+        return self._variable_from_runs("unit", np.int32, lambda runs, _: (Runs.units, runs))
 
     def cells(self) -> xr.Variable:
         width = self.grid.shape[1]
-        return self._by_tile("cell", np.int64, lambda runs, _: (Runs.cells, runs, width))
+        return self._variable_from_runs("cell", np.int64, lambda runs, _: (Runs.cells, runs, width))
 
     def areas(self, mask: Resampler | None) -> xr.Variable:
-        areas = self._by_tile("area", np.float64, lambda *tile: (_areas, *tile, self.grid))
+        """Each member's ground area in m², times the mask if there is one."""
+        areas = self._variable_from_runs(
+            "area", np.float64, lambda *tile: (_member_areas, *tile, self.grid)
+        )
         return areas if mask is None else areas * self.layers(mask)[0]
 
     def layers(self, resampler: Resampler) -> list[xr.Variable]:
@@ -75,8 +81,8 @@ class MemberGraph:
             reads.append(Task((read, batch), Resampler.sample, raster, window, runs, warped))
             warps += swaths
             places |= {index: (TaskRef((read, batch)), at) for at, index in enumerate(indexes)}
-        self._add(source, [DataNode(source, resampler)])
-        self._add(read, warps + reads, source, self.runs)
+        self._add_tasks(source, [DataNode(source, resampler)])
+        self._add_tasks(read, warps + reads, source, self.runs)
 
         variables = []
         for number, layer in enumerate(resampler.layers):
@@ -85,8 +91,13 @@ class MemberGraph:
             variables.append(self._variable(name, tasks, layer.dtype, read))
         return variables
 
-    def _by_tile(self, label: str, dtype: Any, call: Callable[..., tuple]) -> xr.Variable:
-        """`call` turns a tile's runs and its window into a function and its arguments."""
+    def _variable_from_runs(
+        self, label: str, dtype: Any, call: Callable[..., tuple]
+    ) -> xr.Variable:
+        """A variable with one task a tile.
+
+        `call` turns a tile's runs and its window into the task's function and arguments.
+        """
         name = f"{label}-{self.token}"
         tasks = [
             Task((name, index), *call(TaskRef((self.runs, index)), tile))
@@ -94,18 +105,21 @@ class MemberGraph:
         ]
         return self._variable(name, tasks, dtype, self.runs)
 
-    def _add(self, name: str, tasks: list, *needs: str) -> None:
+    def _add_tasks(self, name: str, tasks: list, *needs: str) -> None:
+        """Add tasks to the graph as the dask layer `name`, which depends on the layers `needs`."""
         self.layers_by_name[name] = {task.key: task for task in tasks}
         self.needs[name] = set(needs)
 
     def _variable(self, name: str, tasks: list, dtype: Any, need: str) -> xr.Variable:
-        self._add(name, tasks, need)
+        """Add `tasks`, one a tile, and return the member variable whose chunks they make."""
+        self._add_tasks(name, tasks, need)
         graph = HighLevelGraph(self.layers_by_name, self.needs).cull_layers([name])
         chunks = (tuple(self.tiling.sizes.values()),)
         return xr.Variable("member", da.Array(graph, name, chunks, meta=np.empty(0, dtype)))
 
 
-def _areas(members: Runs, tile: Window, grid: Grid) -> np.ndarray:
+def _member_areas(members: Runs, tile: Window, grid: Grid) -> np.ndarray:
+    """The ground area of each of a tile's members, in m²."""
     if (by_row := areas_by_row(grid, tile)) is not None:
         return members.parts_of_rows(by_row, tile)
     return members.parts_of(cell_areas(grid, tile), tile)

@@ -36,7 +36,7 @@ _METHODS = {  # going finer, going coarser
 
 @dataclass(frozen=True)
 class Resampler:
-    """Layers of one raster, as seen from `grid`.
+    """Reads the layers of one raster at the cells of `grid`.
 
     `offset` is the raster's (row, column) at the grid's first cell, if their cells coincide.
     A cell of the grid holds `ratio` of the raster's. Gaps are filled from `reach` cells away.
@@ -50,6 +50,7 @@ class Resampler:
 
     @classmethod
     def plan(cls, layers: Sequence[RasterLayer], grid: Grid, reach: int = 0) -> Self:
+        """Work out how the raster's cells lie on the grid. Refuses a raster that is too fine."""
         source = layers[0].grid
         offset = shared_offset(source, grid)
         ratio = 1.0 if offset else cells_in_one(source, grid)
@@ -81,7 +82,7 @@ class Resampler:
         return Window(min(tops), min(lefts), max(bottoms), max(rights)).grown(self.reach)
 
     def swaths(self, window: Window) -> list[Window]:
-        """A window's rows in lots, to be warped apart. There are none if no warp is needed."""
+        """Cut a window into strips of rows that are warped apart; none if no warp is needed."""
         if self.offset is not None:
             return []
         count = min(int(window.size * self.ratio / _TASK_CELLS) + 1, window.shape[0])
@@ -89,6 +90,7 @@ class Resampler:
         return [window._replace(top=top, bottom=bottom) for top, bottom in pairwise(edges)]
 
     def warp_swath(self, swath: Window, window: Window, members: Sequence[Runs]) -> list:
+        """Each layer on one swath of `window`, at the cells that the members need."""
         wanted = np.ones(window.shape, bool) if self.reach else _occupied(members, window)
         return self.warped(swath, wanted[swath.within(window)])
 
@@ -119,24 +121,29 @@ class Resampler:
         for first in range(0, len(cells), _CELLS_CUT_AT_ONCE):
             rows, columns = np.divmod(cells[first : first + _CELLS_CUT_AT_ONCE], window.shape[1])
             pieces = cut_up(source, self.grid, rows + window.top, columns + window.left)
-            for layer, values, found in zip(self.layers, out, self._on(pieces), strict=True):
-                values[rows, columns] = _joined(found, pieces, len(rows), layer.kind)
+            for layer, values, found in zip(
+                self.layers, out, self._warped_pieces(pieces), strict=True
+            ):
+                values[rows, columns] = _cell_values(found, pieces, len(rows), layer.kind)
         return [
             np.nan_to_num(values, copy=False) if layer.kind == "mask" else values
             for layer, values in zip(self.layers, out, strict=True)
         ]
 
     def _warped_as_vectors(self, window: Window, wanted: np.ndarray) -> list[np.ndarray]:
-        """The mean of 350° and 10° is north, so a bearing is warped as its two components."""
-        parts = tuple(part for layer in self.layers for part in layer.components())
-        found = iter(replace(self, layers=parts).warped(window, wanted))
+        """Like `warped`, but each bearing is warped as its east and north components.
+
+        A plain mean of 350° and 10° would be south, not north.
+        """
+        components = tuple(component for layer in self.layers for component in layer.components())
+        found = iter(replace(self, layers=components).warped(window, wanted))
         return [
             bearing(next(found), next(found)) if layer.kind == "bearing" else next(found)
             for layer in self.layers
         ]
 
-    def _on(self, pieces: Pieces) -> list[np.ndarray]:
-        """Each layer's value on each piece. They are warped as every other cell of one row."""
+    def _warped_pieces(self, pieces: Pieces) -> list[np.ndarray]:
+        """Each layer's value on each piece. The pieces are warped as every other cell of a row."""
         count = len(pieces.cell)
         # Neighbours in the row then need the same part of the raster.
         order = np.lexsort(pieces.corners[::-1, 0] // 1024)
@@ -148,7 +155,11 @@ class Resampler:
         return [values[0, ::2][np.argsort(order)] for values in out]
 
     def _warp(self, x: np.ndarray, y: np.ndarray, wanted: np.ndarray, out: list) -> None:
-        """Warp the wanted cells, in halves for as long as they need too much of the raster."""
+        """Warp the wanted cells into `out`, which has an array for each layer.
+
+        `x` and `y` are the raster's column and row at the cells' corners. The cells are taken in
+        halves for as long as they need too much of the raster.
+        """
         if not wanted.any():
             return
         source = self.layers[0].grid
@@ -179,8 +190,8 @@ class Resampler:
                 if shift == 0 or moved.clipped(source.shape).size:
                     places = x - (moved.left - shift), y - moved.top
                     found = self._resampled(moved, *places, np.ascontiguousarray(wanted))
-                    for layer, values, part in zip(self.layers, out, found, strict=True):
-                        _merge(values, part, adds_up=layer.kind in ("counts", "mask"))
+                    for layer, values, resampled in zip(self.layers, out, found, strict=True):
+                        _merge(values, resampled, adds_up=layer.kind in ("counts", "mask"))
 
     def _resampled(
         self, window: Window, x: np.ndarray, y: np.ndarray, wanted: np.ndarray
@@ -203,16 +214,19 @@ class Resampler:
             yield from out
 
 
-def _merge(values: np.ndarray, part: np.ndarray, adds_up: bool) -> None:
-    """Add a part of the raster to what is known of the cells from its other end, if anything."""
+def _merge(values: np.ndarray, new: np.ndarray, adds_up: bool) -> None:
+    """Fill the gaps in `values` from `new`, in place. If `adds_up`, add `new` elsewhere too.
+
+    A cell on the seam of a world map gets values from both ends of the raster.
+    """
     gaps = np.isnan(values)
     if adds_up and not gaps.all():
-        values += np.nan_to_num(part)
-    np.copyto(values, part, where=gaps)
+        values += np.nan_to_num(new)
+    np.copyto(values, new, where=gaps)
 
 
-def _joined(values: np.ndarray, pieces: Pieces, count: int, kind: str) -> np.ndarray:
-    """Each cell's value from those of its pieces."""
+def _cell_values(values: np.ndarray, pieces: Pieces, count: int, kind: str) -> np.ndarray:
+    """Each of `count` cells' value from those of its pieces: their sum, mean or mode, by `kind`."""
     known = ~np.isnan(values) | (kind == "mask")
     cell = pieces.cell[known]
     fraction = pieces.fraction[known]
@@ -231,6 +245,7 @@ def _joined(values: np.ndarray, pieces: Pieces, count: int, kind: str) -> np.nda
 
 
 def _occupied(members: Sequence[Runs], window: Window) -> np.ndarray:
+    """Which cells of the window have a member, with shape (row, column)."""
     total = np.zeros(window.shape, np.float32)
     for runs in members:
         runs.add_to(total, window)
@@ -247,6 +262,7 @@ def _unwrap_columns(x: np.ndarray, used: np.ndarray, period: float, width: int) 
 
 
 def _all_corners(corners: np.ndarray) -> np.ndarray:
+    """The cells whose four corners are all marked: one row and one column fewer than `corners`."""
     return corners[1:, 1:] & corners[1:, :-1] & corners[:-1, 1:] & corners[:-1, :-1]
 
 

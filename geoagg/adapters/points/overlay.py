@@ -80,8 +80,10 @@ def overlay_points(
     if id in spelled or len(spelled) < len(keys):
         raise InputError(f"by cannot be {listing(keys)}. List each column once, and not {id}.")
     weights = None if area is None else find_column(frame, area, source="The table of points")
-    own = [name for name in declared if name in frame]
-    ds = from_frame(frame.rename(columns=spelled), [id, *keys], weights, categorical=own)
+    categorical_columns = [name for name in declared if name in frame]
+    ds = from_frame(
+        frame.rename(columns=spelled), [id, *keys], weights, categorical=categorical_columns
+    )
     if polygons is not None:
         ds = _with_polygons(ds, polygons, id)
     if places is not None:
@@ -120,7 +122,10 @@ def _with_units(
 
 
 def _with_polygons(ds: xr.Dataset, polygons: gpd.GeoDataFrame, id: str) -> xr.Dataset:
-    """Add where the units are. Plain polygons all become units, in order, as in `overlay`."""
+    """Add each unit's centre and area to the dataset.
+
+    Unless `by` has split them, all polygons become units, in order, as in `overlay`.
+    """
     ids = pd.Index(polygons[id])
     occupied = ds.indexes["unit_id"]
     where = Outlines.of(polygons, id).coordinates()
@@ -137,11 +142,12 @@ def _sample_layers(layers: Sequence[RasterLayer], places: Coordinates) -> dict[s
     return {
         layer.name: xr.Variable("member", values, layer.attrs)
         for bands in by_raster(layers)
-        for layer, values in zip(bands, _sample(bands, places), strict=True)
+        for layer, values in zip(bands, _sample_raster(bands, places), strict=True)
     }
 
 
-def _sample(bands: list[RasterLayer], places: Coordinates) -> list[np.ndarray]:
+def _sample_raster(bands: list[RasterLayer], places: Coordinates) -> list[np.ndarray]:
+    """The values of one raster's layers at each point, read a tile at a time. Warns of gaps."""
     points, rows, columns = cells_of(bands[0].grid, places, bands[0].raster.label)
     tile = rows // _TILE * (bands[0].grid.shape[1] // _TILE + 1) + columns // _TILE
     order = np.argsort(tile, kind="stable")
@@ -181,6 +187,7 @@ def cells_of(grid: Grid, places: Coordinates, name: str) -> tuple[np.ndarray, ..
 
 
 def _read_cells(cells: np.ndarray, bands: list[RasterLayer]) -> list[np.ndarray]:
+    """Each layer's values at `cells`, which has a (row, column) for each point."""
     corner = cells.min(0)
     window = Window(*corner.tolist(), *(cells.max(0) + 1).tolist())
     return [values[tuple((cells - corner).T)] for values in read_layers(bands, window)]

@@ -56,6 +56,7 @@ class Coordinates:
         return type(self)(x, y, crs)
 
     def extent(self) -> str:
+        """The range of the known coordinates, as text for a message."""
         return describe_extent(self.x[self.known], self.y[self.known], self.crs)
 
 
@@ -64,7 +65,7 @@ def read_points(
 ) -> tuple[pd.DataFrame, Coordinates | None]:
     """The points' columns, with rows numbered from 0, and their places if they have any."""
     label = os.fspath(source) if isinstance(source, str | os.PathLike) else "the points"
-    frame = _read(source, id)
+    frame = _read_frame(source, id)
     if not len(frame):
         raise InputError(f"There are no rows in {label}.")
     frame = frame.reset_index([n for n in frame.index.names if n is not None and n not in frame])
@@ -80,7 +81,8 @@ def read_points(
     return pd.DataFrame(frame.drop(columns=shapes)), places
 
 
-def _read(source: Points, id: str) -> pd.DataFrame:
+def _read_frame(source: Points, id: str) -> pd.DataFrame:
+    """The points as a frame, from a vector file, a table or a frame."""
     if isinstance(source, pd.DataFrame):
         return source
     if not isinstance(source, str | os.PathLike):
@@ -126,6 +128,7 @@ def _vector_layer(path: Path) -> tuple[str, str] | None:
 
 
 def _from_geometry(geometry: gpd.GeoSeries, crs: Any, label: str) -> Coordinates | None:
+    """The coordinates of point geometries, or None if all are empty. Refuses other shapes."""
     shapes = geometry.to_numpy()
     vertices = shapely.get_num_coordinates(shapes)
     if (wrong := vertices > 1).any():
@@ -146,6 +149,7 @@ def _from_geometry(geometry: gpd.GeoSeries, crs: Any, label: str) -> Coordinates
 def _from_columns(
     frame: pd.DataFrame, coordinates: Sequence[str] | None, crs: Any, label: str
 ) -> Coordinates | None:
+    """The coordinates in the named columns or in those with usual names; None if there are none."""
     in_degrees = [first_column(frame, *_LONGITUDE), first_column(frame, *_LATITUDE)]
     if coordinates is not None:
         if isinstance(coordinates, str) or len(coordinates) != 2:
@@ -172,6 +176,7 @@ def _from_columns(
 
 
 def _numbers(column: pd.Series, label: str) -> np.ndarray:
+    """A column of coordinates as floats, NaN where blank. Refuses text."""
     values = pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
     if len(text := column[np.isnan(values) & column.notna().to_numpy()]):
         raise InputError(
@@ -182,6 +187,7 @@ def _numbers(column: pd.Series, label: str) -> np.ndarray:
 
 
 def _check_degrees(places: Coordinates, label: str) -> None:
+    """Refuse longitudes and latitudes that are no place on earth."""
     if not (turn := full_turn(places.crs)):
         return
     wrong = places.known & ((np.abs(places.x) > turn) | (np.abs(places.y) > turn / 4))

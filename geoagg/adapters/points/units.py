@@ -21,12 +21,15 @@ _METRES_PER_DEGREE = 110_000
 def units_by_place(
     places: Coordinates, units: gpd.GeoDataFrame, id: str, snap: float
 ) -> np.ndarray:
-    """A point on a border, or in an overlap, goes to the unit whose id sorts first."""
+    """Each point's position among the units, by its coordinates, or -1. Warns of those left out.
+
+    A point on a border, or in an overlap, goes to the unit whose id sorts first.
+    """
     order = np.argsort(units[id].astype(str).to_numpy(), kind="stable")
     polygons = units.geometry.iloc[order]
     found = _containing(places, polygons)
     if (found[places.known] < 0).mean() > 0.5:
-        _diagnose(places[places.known], polygons)
+        _check_usual_mistakes(places[places.known], polygons)
     outside = places.known & (found < 0)
     if snap and outside.any():
         found[outside] = _nearest(places[outside], polygons, snap)
@@ -54,6 +57,7 @@ def units_by_place(
 
 
 def units_by_code(codes: pd.Series, ids: pd.Series) -> np.ndarray:
+    """Each point's position among `ids`, by its code, or -1. Warns of those left out."""
     match = match_ids(codes, ids)
     if (unmatched := match.positions < 0).all():
         raise InputError(
@@ -69,7 +73,10 @@ def units_by_code(codes: pd.Series, ids: pd.Series) -> np.ndarray:
 
 
 def report_disagreement(codes: pd.Series, ids: pd.Series, found: np.ndarray) -> None:
-    """Published coordinates are often displaced, while the counts follow the code."""
+    """Warn of points whose code names another unit than the one `found` by their place.
+
+    Published coordinates are often displaced, while the counts follow the code.
+    """
     stated = match_ids(codes, ids).positions
     if len(rows := np.flatnonzero((stated >= 0) & (found >= 0) & (stated != found))):
         warn(
@@ -81,6 +88,7 @@ def report_disagreement(codes: pd.Series, ids: pd.Series, found: np.ndarray) -> 
 
 
 def _containing(places: Coordinates, polygons: gpd.GeoSeries) -> np.ndarray:
+    """The position of the first polygon that holds each point, or -1."""
     here = places.to(polygons.crs.to_wkt())
     shapes = polygons.to_numpy()
     first = np.full(len(here.x), len(shapes))
@@ -92,8 +100,8 @@ def _containing(places: Coordinates, polygons: gpd.GeoSeries) -> np.ndarray:
     return np.where(first < len(shapes), first, -1)
 
 
-def _diagnose(places: Coordinates, polygons: gpd.GeoSeries) -> None:
-    """Most points miss the units. Refuse them if a usual mistake explains it."""
+def _check_usual_mistakes(places: Coordinates, polygons: gpd.GeoSeries) -> None:
+    """Refuse points that miss the units but would hit them with x and y swapped, or x negated."""
     sample = places[:: len(places.x) // _SAMPLE + 1]
     mistakes = {
         "x and y swapped. Put the longitude, or easting, first": (sample.y, sample.x),
@@ -105,7 +113,10 @@ def _diagnose(places: Coordinates, polygons: gpd.GeoSeries) -> None:
 
 
 def _nearest(places: Coordinates, polygons: gpd.GeoSeries, reach: float) -> np.ndarray:
-    """The nearest polygon within `reach` metres, measured on a local map of each zone."""
+    """The position of each point's nearest polygon within `reach` metres, or -1.
+
+    Distances are measured on a local map of each zone.
+    """
     degrees = parse_crs(DEGREES).to_wkt()
     outlines = polygons.segmentize(2_000 / metres_per_unit(polygons.crs.to_wkt())).to_crs(degrees)
     here = places.to(degrees)
