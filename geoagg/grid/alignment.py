@@ -23,7 +23,7 @@ _CORNERS = np.array([[0, 0, 1, 1], [0, 1, 0, 1]])  # their rows, and their colum
 
 
 class Pieces(NamedTuple):
-    """Parts of cells, each so small that its four corners stand for it."""
+    """Pieces of cells, each so small that its four corners describe its shape."""
 
     cell: np.ndarray  # the position of each piece's cell
     corners: np.ndarray  # (column or row in the source, corner, piece)
@@ -71,17 +71,19 @@ def cells_in_one(source: Grid, grid: Grid) -> float:
 
 
 def locate_corners(source: Grid, grid: Grid, window: Window) -> tuple[np.ndarray, np.ndarray]:
-    """The column and row in `source` of the cells' corners, and the cells that they misrepresent.
+    """Where a window's cell corners lie in `source`, and which cells are distorted there.
 
-    Those lie across a seam of the source's map, over its rim, or near a pole.
+    The first is (column or row in the source, row + 1, column + 1), the second (row, column). A
+    distorted cell is not described by its corners: it lies across a seam of the source's map, over
+    its rim, or near a pole.
     """
     corners = Window(window.top, window.left, window.bottom + 1, window.right + 1)
     field = partial(locate, source, grid)
     if transformer(grid.crs, source.crs) is None:
         rows, columns = np.ogrid[corners.top : corners.bottom, corners.left : corners.right]
         if nested := _nesting(source, grid):
-            across, down, parts = nested
-            places = np.array(np.broadcast_arrays(columns + across, rows + down)) / parts
+            across, down, per_side = nested
+            places = np.array(np.broadcast_arrays(columns + across, rows + down)) / per_side
         else:
             places = field(rows, columns)
         return places, np.zeros(window.shape, bool)
@@ -96,24 +98,31 @@ def locate_corners(source: Grid, grid: Grid, window: Window) -> tuple[np.ndarray
 
 
 def _nesting(source: Grid, grid: Grid) -> tuple[int, int, int] | None:
-    """If each of the source's cells is whole cells of the grid: their offsets, and how many a side.
+    """How the grid subdivides the source's cells, or None if it does not do so exactly.
+
+    The result is the column and row at which the grid starts, in its own cells, and how many of
+    those make one side of a source cell.
 
     Rounded coordinates would otherwise leave each cell a sliver of its neighbour.
     """
-    parts = round(abs(source.transform.a) / grid.transform.a)
-    if parts < 2:
+    per_side = round(abs(source.transform.a) / grid.transform.a)
+    if per_side < 2:
         return None
     a, b, c, d, e, f = source.transform[:6]
-    transform = Affine(a / parts, b / parts, c, d / parts, e / parts, f)
+    transform = Affine(a / per_side, b / per_side, c, d / per_side, e / per_side, f)
     rows, columns = source.shape
-    offset = shared_offset(Grid(source.crs, transform, (rows * parts, columns * parts)), grid)
-    return offset and (offset[1], offset[0], parts)
+    offset = shared_offset(Grid(source.crs, transform, (rows * per_side, columns * per_side)), grid)
+    return offset and (offset[1], offset[0], per_side)
 
 
 def _is_distorted(
     source: Grid, corners: np.ndarray, centres: np.ndarray, slack: float = 1
 ) -> np.ndarray:
-    """False too for a cell that is wholly off the source's map."""
+    """Whether each cell is too bent or tapered in `source` for its corners to describe it.
+
+    `corners` is (column or row, corner, cell), and `slack` multiplies the tolerances. A cell that
+    is wholly off the source's map is not distorted.
+    """
     with np.errstate(invalid="ignore"):
         offsets = corners - centres[:, None]
         if period := columns_per_turn(source):
@@ -129,10 +138,10 @@ def _is_distorted(
 
 
 def cut_up(source: Grid, grid: Grid, rows: np.ndarray, columns: np.ndarray) -> Pieces:
-    """Distorted cells in pieces, without their parts that are off the source's map."""
+    """Cut the distorted cells at `rows` and `columns` into pieces that lie on the source's map."""
     cell, corners, fraction, torn = (
-        np.concatenate(parts, axis=-1)
-        for parts in zip(*_quarters(source, grid, rows, columns), strict=True)
+        np.concatenate(arrays, axis=-1)
+        for arrays in zip(*_quarters(source, grid, rows, columns), strict=True)
     )
     on_map, kept = (np.bincount(cell, area) for area in (fraction, fraction * ~torn))
     cell = cell[~torn]
@@ -144,7 +153,10 @@ def cut_up(source: Grid, grid: Grid, rows: np.ndarray, columns: np.ndarray) -> P
 def _quarters(
     source: Grid, grid: Grid, rows: np.ndarray, columns: np.ndarray
 ) -> Iterator[tuple[np.ndarray, ...]]:
-    """After each cut, the finished pieces' cells, corners and sizes, and which are still torn."""
+    """Quarter cells again and again, and yield the pieces that each round finishes.
+
+    Each item has the pieces' cells, corners and fractions of a cell, and which are still torn.
+    """
     cell = np.arange(len(rows))
     for cuts in range(1, _MOST_CUTS + 1):
         side = 0.5**cuts

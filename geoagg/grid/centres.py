@@ -18,7 +18,10 @@ _NEARBY_ZONES = 0, -1, 1, -2, 2
 
 @dataclass(frozen=True, eq=False)
 class Placed:
-    """Each point's row and column on a grid. `off` is the furthest from its centre, in cells."""
+    """Each point's row and column on a grid.
+
+    `off` is the largest distance of a point from its cell's centre, in cells.
+    """
 
     grid: Grid
     row: NDArray
@@ -31,12 +34,15 @@ class Placed:
 
 
 def place_on_grid(x: NDArray, y: NDArray, crs: str, grid_crs: str | None = None) -> Placed | None:
-    """On a grid in `grid_crs`, or else in `crs`. Degrees may also lie on a nearby UTM grid."""
+    """Find the grid whose cell centres are these points in `crs`; None if there is none.
+
+    The grid is in `grid_crs`, or else in `crs`. Degrees may also lie on a nearby UTM grid.
+    """
     found = []
     for candidate in [grid_crs] if grid_crs else [crs, *_utm_zones(x, y, crs)]:
         project = transformer(crs, candidate)
         across, down = project.transform(x, y) if project else (x, y)
-        placed = _place(across, down, candidate)
+        placed = _fit_grid(across, down, candidate)
         if placed and placed.off < _EXACT:
             return placed
         found += [placed] if placed else []
@@ -44,6 +50,7 @@ def place_on_grid(x: NDArray, y: NDArray, crs: str, grid_crs: str | None = None)
 
 
 def _utm_zones(x: NDArray, y: NDArray, crs: str) -> list[str]:
+    """The WKT of the UTM zones around the points, nearest first, if they are in degrees."""
     if full_turn(crs) is None or np.ptp(x) > 30:
         return []
     middle = int((np.median(x) + 180) // 6)
@@ -51,14 +58,15 @@ def _utm_zones(x: NDArray, y: NDArray, crs: str) -> list[str]:
     return [parse_crs(f"EPSG:{base + (middle + k) % 60}").to_wkt() for k in _NEARBY_ZONES]
 
 
-def _place(x: NDArray, y: NDArray, crs: str) -> Placed | None:
+def _fit_grid(x: NDArray, y: NDArray, crs: str) -> Placed | None:
+    """Fit a grid to points in its own CRS; None if they are not the centres of one."""
     points = np.unique(x + 1j * y).view(float).reshape(-1, 2)
     if len(points) < 2 or not np.isfinite(points).all():
         return None
     spacing = np.median(KDTree(points).query(points[:: len(points) // _SAMPLE + 1], 2)[0][:, 1])
     per_unit = 3600 if full_turn(crs) else 100  # cells are whole seconds or centimetres, or so
     (column, width, west, across), (row, height, top, down) = (
-        _axis(values, spacing, per_unit) for values in (x, -y)
+        _fit_axis(values, spacing, per_unit) for values in (x, -y)
     )
     if max(across, down) > _MOST_OFF:
         return None
@@ -66,8 +74,13 @@ def _place(x: NDArray, y: NDArray, crs: str) -> Placed | None:
     return Placed(grid, row, column, max(across, down))
 
 
-def _axis(values: NDArray, spacing: float, per_unit: int) -> tuple[NDArray, float, float, float]:
-    """Each value's position, the step, the first edge, and the largest error in steps."""
+def _fit_axis(
+    values: NDArray, spacing: float, per_unit: int
+) -> tuple[NDArray, float, float, float]:
+    """Fit even steps to the coordinates along one axis.
+
+    Returns each value's position, the step, the first edge, and the largest error in steps.
+    """
     distinct, which = np.unique(values, return_inverse=True)
     line = np.r_[0, np.cumsum(np.diff(distinct) > spacing / 8)]  # nearer ones differ by rounding
     gaps = np.diff(np.bincount(line, distinct) / np.bincount(line))
@@ -76,6 +89,7 @@ def _axis(values: NDArray, spacing: float, per_unit: int) -> tuple[NDArray, floa
     step = np.polyfit(position, distinct, 1)[0] if len(gaps) else step
 
     def laid_out(step: float, edge_step: float) -> tuple[float, float, float]:
+        """The step, the first edge rounded to any `edge_step`, and the largest error."""
         edge = np.mean(distinct - step * (position + 0.5))
         edge = np.rint(edge / edge_step) * edge_step if edge_step else edge
         off = np.abs(edge + step * (position + 0.5) - distinct).max()

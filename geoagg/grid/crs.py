@@ -25,7 +25,7 @@ def crs_of(wkt: str) -> pyproj.CRS:
 
 @lru_cache(maxsize=64)
 def transformer(source: str, target: str) -> pyproj.Transformer | None:
-    """From x, y in one CRS to x, y in another; None if they are the same. Both are WKT."""
+    """The transformer of x, y between two CRSs, given as WKT; None if they are the same."""
     if source == target or crs_of(source).equals(crs_of(target), ignore_axis_order=True):
         return None
     try:
@@ -38,7 +38,7 @@ def transformer(source: str, target: str) -> pyproj.Transformer | None:
 
 
 def full_turn(wkt: str) -> float | None:
-    """Once round the globe in the CRS's units, if they are angles."""
+    """A turn of the globe in the CRS's units, such as 360; None if they are not angles."""
     crs = crs_of(wkt)
     if not crs.is_geographic:
         return None

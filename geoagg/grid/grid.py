@@ -123,7 +123,7 @@ def is_rotated(grid: Grid) -> bool:
 
 
 def apply(transform: Affine, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Map arrays that broadcast against each other."""
+    """Apply an affine transform to x and y, which broadcast against each other."""
     a, b, c, d, e, f = transform[:6]
     with np.errstate(invalid="ignore"):  # places off a projection's map are infinite
         return a * x + b * y + c, d * x + e * y + f

@@ -45,6 +45,8 @@ class BlockMap:
 
 
 class _Members(NamedTuple):
+    """The arrays of some members. `values` is (member, class), and the others (member,)."""
+
     values: NDArray[Any]
     area: NDArray[Any]
     cell: NDArray[Any]
@@ -114,7 +116,7 @@ def grid_members(prediction: xr.DataArray, dtype: DTypeLike, *, with_area: bool)
     _check_prediction(prediction)
     grid = Grid.of(prediction)
     values, area, cell, unit = _aligned_chunks(prediction)
-    touched = (delayed(_touched)(part, grid.shape) for part in cell)
+    touched = (delayed(_blocks_touched)(cells, grid.shape) for cells in cell)
     touched = dask.compute(*touched, optimize_graph=False)  # or each would search the whole graph
 
     pieces = defaultdict(list)
@@ -123,17 +125,17 @@ def grid_members(prediction: xr.DataArray, dtype: DTypeLike, *, with_area: bool)
         if len(numbers) == 1:
             pieces[numbers[0]].append(chunk)
         elif numbers:
-            split = delayed(_split)(chunk, grid.shape[1])
+            split = delayed(_split_by_block)(chunk, grid.shape[1])
             for number in numbers:
                 pieces[number].append(split[number])
 
     blocks = {}
     is_summed = SUMMED.keys() <= prediction.coords.keys()
-    for number, parts in sorted(pieces.items()):
+    for number, block_pieces in sorted(pieces.items()):
         row, column = divmod(number, -(-grid.shape[1] // BLOCK_SIDE))
         corner = row * BLOCK_SIDE, column * BLOCK_SIDE
-        blocks[corner] = delayed(_block)(
-            parts, corner, grid.shape, np.dtype(dtype), with_area, is_summed
+        blocks[corner] = delayed(_make_block)(
+            block_pieces, corner, grid.shape, np.dtype(dtype), with_area, is_summed
         )
     return BlockMap(grid, *describe(prediction), blocks)
 
@@ -180,7 +182,7 @@ def _aligned_chunks(prediction: xr.DataArray) -> Iterator[NDArray[np.object_]]:
         yield lazy.to_delayed(optimize_graph=False).ravel()
 
 
-def _touched(cell: NDArray[Any], shape: tuple[int, int]) -> list[int]:
+def _blocks_touched(cell: NDArray[Any], shape: tuple[int, int]) -> list[int]:
     """The numbers of the blocks in which these cells lie."""
     if cell.size == 0:
         return []
@@ -193,8 +195,8 @@ def _touched(cell: NDArray[Any], shape: tuple[int, int]) -> list[int]:
     return np.union1d(numbers[:1], numbers[1:][numbers[1:] != numbers[:-1]]).tolist()
 
 
-def _split(members: _Members, width: int) -> dict[int, _Members]:
-    """Deal a chunk's members out to their blocks."""
+def _split_by_block(members: _Members, width: int) -> dict[int, _Members]:
+    """A chunk's members, by the number of the block that they lie in."""
     numbers = block_numbers(np.ascontiguousarray(members.cell, np.int64), width, BLOCK_SIDE)
     order = np.argsort(numbers, kind="stable")
     groups = np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1)
@@ -203,19 +205,19 @@ def _split(members: _Members, width: int) -> dict[int, _Members]:
     }
 
 
-def _block(
-    parts: list[_Members],
+def _make_block(
+    pieces: list[_Members],
     corner: Corner,
     shape: tuple[int, int],
     dtype: np.dtype,
     with_area: bool,
     is_summed: bool,
 ) -> MapBlock:
-    """Average members that all lie in the block at `corner`."""
+    """The block at `corner`: each cell's area-weighted mean of its members, or their sum."""
     rows, columns = (min(BLOCK_SIDE, size - at) for size, at in zip(shape, corner, strict=True))
     values, area, cell, unit = (
-        arrays[0] if len(parts) == 1 else np.concatenate(arrays)
-        for arrays in zip(*parts, strict=True)
+        arrays[0] if len(pieces) == 1 else np.concatenate(arrays)
+        for arrays in zip(*pieces, strict=True)
     )
     first = corner[0] * shape[1] + corner[1]
     position = block_positions(np.ascontiguousarray(cell, np.int64), shape[1], first, columns)

@@ -35,7 +35,7 @@ def lattice_step(grid: Grid) -> int:
 
 @lru_cache(maxsize=64)
 def _geographic(wkt: str) -> str:
-    """The CRS's true longitude and latitude: those of a rotated pole are derived from them."""
+    """The WKT of the CRS's true longitude and latitude, from which a rotated pole's derive."""
     crs: Any = crs_of(wkt).geodetic_crs
     while crs.is_bound or crs.is_derived:
         crs = crs.source_crs
@@ -102,7 +102,7 @@ def is_equal_area(grid: Grid) -> bool:
     if full_turn(grid.crs):
         return False
     rows, columns = np.meshgrid(*(np.linspace(0, size, 17) for size in grid.shape))
-    scale = _density(grid, rows, columns) / _nominal_area(grid)
+    scale = _area_at(grid, rows, columns) / _nominal_area(grid)
     return bool((np.abs(scale - 1) < _AREA_TOLERANCE).all())
 
 
@@ -113,7 +113,7 @@ def _nominal_area(grid: Grid) -> float:
 def _projected_areas(grid: Grid, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """The area of a cell, by Gauss's rule: one point for a small cell, four for a large one."""
     points = [0.5] if cell_size(grid) < 10_000 else [0.5 - 12**-0.5, 0.5 + 12**-0.5]
-    densities = [_density(grid, rows + v, columns + u) for v in points for u in points]
+    densities = [_area_at(grid, rows + v, columns + u) for v in points for u in points]
     areas = np.mean(densities, axis=0)
     # A cell on the rim of a world map has its centre off the map, and its members on it.
     return np.where(np.isfinite(areas), areas, _nominal_area(grid))[None]
@@ -126,6 +126,7 @@ def cell_sides(grid: Grid, window: Window) -> np.ndarray:
 
 
 def _sides(grid: Grid, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """The result of `cell_sides` at the given cells, with shape (4, *rows.shape)."""
     rows = rows + 0.5
     columns = columns + 0.5
     longitude, latitude = to_radians(grid.crs, *apply(grid.transform, columns, rows))
@@ -137,20 +138,26 @@ def _sides(grid: Grid, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     return np.array([(side * towards).sum(-1) for side in sides for towards in (east, north)])
 
 
-def _density(grid: Grid, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """Ground area per cell at a point."""
+def _area_at(grid: Grid, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """The ground area that a cell would have at the map's scale at each point, in m²."""
     return np.linalg.norm(np.cross(*_tangents(grid, rows, columns)), axis=-1)
 
 
 def _tangents(grid: Grid, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Steps of a column and a row, from central differences in space, where no seam lies."""
+    """The vectors in metres of a step of one column, and of one row, each with shape (..., 3).
+
+    They are central differences in Earth-centred space, where no seam lies.
+    """
     reach = 250 / cell_size(grid)
-    across = _in_space(grid, rows, columns + reach) - _in_space(grid, rows, columns - reach)
-    down = _in_space(grid, rows + reach, columns) - _in_space(grid, rows - reach, columns)
+    across = _earth_centred(grid, rows, columns + reach) - _earth_centred(
+        grid, rows, columns - reach
+    )
+    down = _earth_centred(grid, rows + reach, columns) - _earth_centred(grid, rows - reach, columns)
     return across / (2 * reach), down / (2 * reach)
 
 
-def _in_space(grid: Grid, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+def _earth_centred(grid: Grid, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """The Earth-centred x, y and z of places on the grid, in metres, with shape (..., 3)."""
     longitude, latitude = to_radians(grid.crs, *apply(grid.transform, columns, rows))
     a, e = _ellipsoid(grid.crs)
     normal = a / np.sqrt(1 - (e * np.sin(latitude)) ** 2)

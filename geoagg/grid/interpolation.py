@@ -19,7 +19,10 @@ Field = Callable[[np.ndarray, np.ndarray], np.ndarray]
 def evaluate(
     field: Field, window: Window, step: int, *, atol: float, rtol: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The field as (component, row, column), to `atol` + `rtol` × size, and where it is rough."""
+    """The field in a window, as (component, row, column), and which cells were evaluated exactly.
+
+    The lattice has a node every `step` cells. Interpolation may err by `atol` + `rtol` × size.
+    """
     squares = Window(
         window.top // step, window.left // step, -(-window.bottom // step), -(-window.right // step)
     )
@@ -44,7 +47,7 @@ def evaluate(
 
 
 def _cubic_weights(step: int) -> np.ndarray:
-    """Lagrange's weights for nodes at -1, 0, 1 and 2."""
+    """Lagrange's weights for nodes at -1, 0, 1 and 2, with shape (4, step)."""
     t = np.arange(step) / step
     return np.array(
         [

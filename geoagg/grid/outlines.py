@@ -33,17 +33,19 @@ class Rings:
 
     @classmethod
     def of(cls, shapes: np.ndarray) -> Self:
-        parts, unit = shapely.get_parts(shapes, return_index=True)
-        rings, part = shapely.get_rings(parts, return_index=True)
+        """The rings of an array of (multi)polygons, one for each unit."""
+        polygons, unit = shapely.get_parts(shapes, return_index=True)
+        rings, polygon = shapely.get_rings(polygons, return_index=True)
         x, y = np.ascontiguousarray(shapely.get_coordinates(rings).T)
         starts = np.r_[0, np.cumsum(shapely.get_num_coordinates(rings))]
-        return cls(x, y, starts, unit[part], np.r_[False, part[1:] == part[:-1]])
+        return cls(x, y, starts, unit[polygon], np.r_[False, polygon[1:] == polygon[:-1]])
 
     def spread(self, by_ring: np.ndarray) -> np.ndarray:
         """Repeat each ring's value for its vertices."""
         return np.repeat(by_ring, np.diff(self.starts))
 
     def reduce(self, ufunc: np.ufunc, by_vertex: np.ndarray) -> np.ndarray:
+        """Reduce the values of each ring's vertices to one."""
         return ufunc.reduceat(by_vertex, self.starts[:-1])
 
     def steps(self, by_vertex: np.ndarray) -> np.ndarray:
@@ -64,7 +66,7 @@ class Rings:
         )
 
     def divided(self, longest: float) -> "Rings":
-        """With each edge that is longer than this cut into equal parts."""
+        """The rings with each edge that is longer than `longest` cut into equal lengths."""
         east = self.steps(self.x)
         north = self.steps(self.y)
         counts = np.ceil(np.sqrt(east**2 + north**2) / longest).astype(np.int64).clip(1)
@@ -79,17 +81,17 @@ class Rings:
         )
 
     def signed_areas(self) -> np.ndarray:
-        """Positive where the left side runs towards greater y."""
+        """Each ring's area, positive where its left side runs towards greater y."""
         middles = self.x - self.spread(self.x[self.starts[:-1]]) + self.steps(self.x) / 2
         return -self.reduce(np.add, middles * self.steps(self.y))
 
     def by_unit(self, areas: np.ndarray, count: int) -> np.ndarray:
-        """Add up outer rings, less holes."""
+        """Each unit's area from those of the rings: its outer rings, less its holes."""
         return np.bincount(self.unit, np.where(self.is_hole, -1, 1) * np.abs(areas), count)
 
 
 def ranges(firsts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """The ranges from each first value, end to end."""
+    """The concatenation of ``arange(first, first + size)`` for each first value and size."""
     return np.repeat(firsts - np.cumsum(sizes) + sizes, sizes) + np.arange(sizes.sum())
 
 
@@ -106,7 +108,7 @@ class Outlines:
 
     @classmethod
     def of(cls, units: gpd.GeoDataFrame, id: str) -> Self:
-        """From the result of `read_units`."""
+        """The outlines of the polygons that `read_units` gives."""
         crs = units.crs.to_wkt()
         shapes = units.geometry.to_numpy()
         drawn = Rings.of(shapes)
@@ -123,26 +125,29 @@ class Outlines:
         }
 
     def _centres(self) -> tuple[np.ndarray, np.ndarray]:
-        """The parts' centroids, averaged as directions so that the antimeridian is no obstacle."""
-        parts, unit = shapely.get_parts(self.shapes, return_index=True)
-        solid = ~shapely.is_empty(parts)
-        parts = parts[solid]
+        """The longitude and latitude of each unit's centre.
+
+        Its polygons' centroids are averaged as directions, so the antimeridian is no obstacle.
+        """
+        polygons, unit = shapely.get_parts(self.shapes, return_index=True)
+        solid = ~shapely.is_empty(polygons)
+        polygons = polygons[solid]
         unit = unit[solid]
-        x, y = shapely.get_coordinates(shapely.centroid(parts)).T
+        x, y = shapely.get_coordinates(shapely.centroid(polygons)).T
         if project := transformer(self.crs, parse_crs("EPSG:4326").to_wkt()):
             x, y = project.transform(x, y)
         with np.errstate(invalid="ignore"):
             lon = np.radians(x)
             lat = np.radians(y)
             directions = np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)
-        weights = shapely.area(parts)
+        weights = shapely.area(polygons)
         count = len(self.ids)
         a, b, c = (np.bincount(unit, weights * along, count) for along in directions)
         a[np.bincount(unit, minlength=count) == 0] = np.nan
         return np.degrees(np.arctan2(b, a)), np.degrees(np.arctan2(c, np.hypot(a, b)))
 
     def beyond(self, grid: Grid, windows: Sequence[Window]) -> np.ndarray:
-        """The part of each unit's outline that lies more than a cell outside all the windows."""
+        """The fraction of each unit's vertices that lie more than a cell outside all windows."""
         every = slice(None, None, len(self.fine.x) // _VERTICES_SAMPLED + 1)
         x = self.fine.x[every]
         y = self.fine.y[every]
@@ -182,11 +187,14 @@ class Outlines:
         cells *= np.divide(
             self.fine.by_unit(ground, count), projected, out=np.ones(count), where=projected > 0
         )
-        rings = _snapped(_meeting(rings, grid, period), cells)
+        rings = _snapped(_rings_on_grid(rings, grid, period), cells)
         return rings, cells
 
     def _untorn(self, rings: Rings, kept: np.ndarray, grid: Grid) -> np.ndarray:
-        """The rings that the cut in the grid's projection does not tear. Others must lie afar."""
+        """The positions of the rings that the cut in the grid's projection does not tear.
+
+        Refuses a torn ring that reaches the grid. `kept` has each ring's position in `fine`.
+        """
         east = rings.steps(rings.x) * grid.transform.a
         south = rings.steps(rings.y) * grid.transform.e
         stretched = np.hypot(east, south) * metres_per_unit(grid.crs) > 500 * _LONGEST_EDGE
@@ -245,7 +253,7 @@ def _unwrapped(rings: Rings, grid: Grid, period: float) -> Rings:
     )
 
 
-def _meeting(rings: Rings, grid: Grid, period: float | None) -> Rings:
+def _rings_on_grid(rings: Rings, grid: Grid, period: float | None) -> Rings:
     """The rings whose bounds meet the grid; on longitudes, once for each turn that does."""
     rows, columns = grid.shape
     shifts = np.array([0.0]) if period is None else period * np.arange(-2, 3)
@@ -257,7 +265,10 @@ def _meeting(rings: Rings, grid: Grid, period: float | None) -> Rings:
 
 
 def _snapped(rings: Rings, cells: np.ndarray) -> Rings:
-    """Put vertices that miss a cell's edge only by rounding on it, without erasing tiny units."""
+    """Move vertices onto a cell's edge if they miss it only by rounding.
+
+    `cells` is each unit's area in cells. A tiny unit gets less tolerance, so as not to vanish.
+    """
     tolerance = rings.spread(_SNAP * np.minimum(cells, 1)[rings.unit])
     x, y = (np.where(np.abs(v - v.round()) < tolerance, v.round(), v) for v in (rings.x, rings.y))
     return replace(rings, x=x, y=y)

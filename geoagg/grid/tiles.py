@@ -29,9 +29,11 @@ class Runs(NamedTuple):
         return np.repeat(self.runs[:, UNIT], self.runs[:, LENGTH])
 
     def coverage(self) -> np.ndarray:
+        """The fraction of its cell that each member covers."""
         return np.repeat(self.fractions, self.runs[:, LENGTH])
 
     def cells(self, width: int) -> np.ndarray:
+        """Each member's cell number on a grid of `width` columns."""
         cells = np.empty(self.size, np.int64)
         number_cells(self.runs, width, cells)
         return cells
@@ -43,14 +45,14 @@ class Runs(NamedTuple):
         return picked
 
     def parts_of(self, values: np.ndarray, window: Window) -> np.ndarray:
-        """Each member's part of its cell's value."""
-        parts = self.pick(values, window)
-        return np.multiply(parts, self.coverage(), out=parts)
+        """Each member's coverage times its cell's value, from an array that holds `window`."""
+        picked = self.pick(values, window)
+        return np.multiply(picked, self.coverage(), out=picked)
 
     def parts_of_rows(self, by_row: np.ndarray, window: Window) -> np.ndarray:
-        """The same, where all cells of a row have one value."""
-        parts = by_row[self.runs[:, ROW] - window.top] * self.fractions
-        return np.repeat(parts, self.runs[:, LENGTH])
+        """Each member's coverage times its row's value. `by_row` has the rows of `window`."""
+        by_run = by_row[self.runs[:, ROW] - window.top] * self.fractions
+        return np.repeat(by_run, self.runs[:, LENGTH])
 
     def add_to(self, total: np.ndarray, window: Window) -> int:
         """Add the coverage to a float32 array that holds `window`; count cells beyond full."""
@@ -59,7 +61,7 @@ class Runs(NamedTuple):
 
 @dataclass(frozen=True)
 class Strip:
-    """The edges that meet one row of tiles. A piece is one unit's part of them."""
+    """The polygons' edges that meet one row of tiles. A piece is the edges of one unit."""
 
     edges: np.ndarray
     pieces: np.ndarray
@@ -72,6 +74,7 @@ class Strip:
         return (np.unique(ranges(*_spans(self.west, self.east, width, side))) * side).tolist()
 
     def runs(self, tile: Window) -> Runs:
+        """The members of one tile of this strip."""
         near = (self.east > tile.left) & (self.west < tile.right)
         # Edges from another process may be read-only, for which numba would compile afresh.
         edges = np.require(self.edges, requirements=["C", "W"])
@@ -104,7 +107,7 @@ def tile_up(rings: Rings, cells: np.ndarray, shape: tuple[int, int], side: int) 
     for done in range(0, len(tiles), _COUNTED_AT_ONCE):
         advance("Counting members", done, len(tiles))
         some = tiles[done : done + _COUNTED_AT_ONCE]
-        counts = Chunks(some).map(_count, strips)
+        counts = Chunks(some).map(_count_members, strips)
         for tile, (size, units, covered, overlapped) in zip(some, counts, strict=True):
             if size:
                 tiling.sizes[tile] = size
@@ -114,10 +117,10 @@ def tile_up(rings: Rings, cells: np.ndarray, shape: tuple[int, int], side: int) 
     return tiling
 
 
-def _count(
+def _count_members(
     tile: Window, strips: dict[int, Strip]
 ) -> tuple[int, np.ndarray, np.ndarray, np.ndarray]:
-    """A tile's members; and its units, with the cells that each covers, and shares with others."""
+    """A tile's number of members, its units, and the cells that each covers and overlaps."""
     members = strips[tile.top].runs(tile)
     units = members.runs[:, UNIT]
     lengths = members.runs[:, LENGTH]
@@ -139,6 +142,7 @@ def _spans(low: np.ndarray, high: np.ndarray, size: int, side: int) -> tuple[np.
 
 
 def _strips(rings: Rings, cells: np.ndarray, rows: int, side: int) -> Iterator[tuple[int, Strip]]:
+    """The top row and the `Strip` of each row of tiles that an edge meets."""
     edges, unit = _edges(rings)
     ys = edges[:, 1], edges[:, 3]
     first, counts = _spans(np.minimum(*ys), np.maximum(*ys), rows, side)
@@ -162,6 +166,7 @@ def _edges(rings: Rings) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _strip(edges: np.ndarray, unit: np.ndarray, floors: np.ndarray) -> Strip:
+    """Group edges, which are in order of `unit`, into a `Strip`. `floors` is by unit."""
     starts = np.flatnonzero(np.diff(unit, prepend=-1))
     pieces = np.column_stack([unit[starts], starts, np.r_[starts[1:], len(unit)]])
     west = np.minimum.reduceat(np.minimum(edges[:, 0], edges[:, 2]), starts)
