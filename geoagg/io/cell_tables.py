@@ -32,7 +32,7 @@ _CELL_AREA = re.compile(r"((pixel|cell)[ _]?)area", re.IGNORECASE)
 
 @dataclass(frozen=True, eq=False)
 class CellTable:
-    """`places` are the columns of coordinates, in any CRS."""
+    """A table's rows, placed on their grid. `places` names its columns of coordinates."""
 
     label: str
     rows: pd.DataFrame
@@ -56,7 +56,7 @@ class CellTable:
         ]
 
     def by_unit(self, id: str) -> tuple[np.ndarray, pd.DataFrame]:
-        """Each row's unit, or -1, and a row a unit of the columns that never vary inside one."""
+        """Each row's unit, or -1, and a table of the units, with the columns constant in each."""
         if not (key := key_columns(self.rows, id)):
             raise InputError(
                 f"There is no id column {id!r} in {self.label}. The columns are: "
@@ -86,26 +86,30 @@ def is_cell_table(source: object) -> bool:
 def read_cells(
     source: str | Path, crs: Any = None, id: str = "", encoding: str | None = None
 ) -> CellTable:
-    """`crs` is that of x and y; or, where there are only degrees, that of their grid."""
+    """Read a table of cells, and find the grid that they lie on.
+
+    `crs` is that of x and y; or, where there are only degrees, that of their grid.
+    """
     path = Path(source).expanduser()
     wkt = None if crs is None else parse_crs(crs).to_wkt()
-    table, said = _read(path, str(source), wkt, id, encoding, file_stamps([str(path)]))
+    table, said = _read_cached(path, str(source), wkt, id, encoding, file_stamps([str(path)]))
     said.repeat()
     return table
 
 
 @lru_cache(maxsize=2)  # a job opens its table as units and as layers, and each several times
-def _read(
+def _read_cached(
     path: Path, label: str, crs: str | None, id: str, encoding: str | None, stamps: object
 ) -> tuple[CellTable, Messages]:
+    """The table, and the messages to repeat at each use. `stamps` only keys the cache."""
     with recording(silent=True) as said:
         rows = read_table(path, text=[id, *id.split(",")] if id else (), encoding=encoding)
         degrees, plane = ([first_column(rows, *k) for k in pair] for pair in (_DEGREES, _PLANE))
         is_plane = None not in plane and (crs is not None or None in degrees)
         names = plane if is_plane else degrees
         x, y = _coordinates(rows, names, label)
-        own = _crs_of(x, y, is_plane, crs, label)
-        placed = place_on_grid(x, y, own, crs)
+        points_crs = _crs_of_points(x, y, is_plane, crs, label)
+        placed = place_on_grid(x, y, points_crs, crs)
         if placed is None:
             raise InputError(
                 f"The points of {label}, by {listing(names)}, are not the centres of a regular "
@@ -123,6 +127,7 @@ def _read(
 
 
 def _coordinates(rows: pd.DataFrame, names: list[Any], label: str) -> np.ndarray:
+    """The two columns `names` as floats, with shape (2, row). Refuses gaps."""
     if None in names:
         raise InputError(
             f"{label} has no coordinates among {listing(rows, 20)}. A table of cells needs their "
@@ -137,21 +142,25 @@ def _coordinates(rows: pd.DataFrame, names: list[Any], label: str) -> np.ndarray
     return values
 
 
-def _crs_of(x: np.ndarray, y: np.ndarray, is_plane: bool, crs: str | None, label: str) -> str:
+def _crs_of_points(
+    x: np.ndarray, y: np.ndarray, is_plane: bool, crs: str | None, label: str
+) -> str:
+    """The WKT of the coordinates' CRS: the one given, or WGS 84 for longitude and latitude."""
     if is_plane and crs is None:
         raise InputError(
             f"There is no CRS for x and y in {label}. State it, as in FILE::crs=EPSG:5070."
         )
-    own = crs if crs and (is_plane or parse_crs(crs).is_geographic) else parse_crs(4326).to_wkt()
-    if parse_crs(own).is_geographic and (np.abs(x).max() > 360 or np.abs(y).max() > 90):
+    wkt = crs if crs and (is_plane or parse_crs(crs).is_geographic) else parse_crs(4326).to_wkt()
+    if parse_crs(wkt).is_geographic and (np.abs(x).max() > 360 or np.abs(y).max() > 90):
         raise InputError(
             f"The coordinates in {label} are not degrees. Are longitude and latitude swapped? "
             "If they are metres, call them x and y, and state their CRS as in FILE::crs=EPSG:5070."
         )
-    return own
+    return wkt
 
 
 def _check_unique(placed: Placed, label: str) -> None:
+    """Refuse two rows for one cell."""
     cell = pd.Series(placed.cell)
     if (repeated := cell.duplicated()).any():
         same = cell.index[cell == cell[repeated].iloc[0]] + 1

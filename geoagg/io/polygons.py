@@ -57,7 +57,7 @@ def read_units(
         path = Path(source).expanduser()
         label = os.fspath(source)
         if (units := read_unit_cells(path, id, layer, crs, encoding)) is None:
-            units = _read(path, id, layer, encoding)
+            units = _read_vector_file(path, id, layer, encoding)
     else:
         raise InputError(f"units must be a path or a GeoDataFrame, not {type(source).__name__}.")
     if not isinstance(units, gpd.GeoDataFrame) or units.active_geometry_name not in units:
@@ -80,13 +80,14 @@ def is_vector_file(path: Path) -> bool:
 
 def read_attributes(path: Path, id: str, layer: str | None, encoding: str | None) -> pd.DataFrame:
     """The columns of a file of shapes. As a table, its layers are chosen like sheets."""
-    table = _read(path, id, layer, encoding, choice="sheet")
+    table = _read_vector_file(path, id, layer, encoding, choice="sheet")
     return pd.DataFrame(table.select_dtypes(exclude="geometry"))
 
 
-def _read(
+def _read_vector_file(
     path: Path, id: str, layer: str | None, encoding: str | None, choice: str = "layer"
 ) -> pd.DataFrame:
+    """Read one layer of a file of shapes. `choice` is the option that errors say picks one."""
     if not path.exists():
         raise InputError(f"There is no file {path}. Check the path to the polygons.")
     try:
@@ -113,6 +114,7 @@ def _read(
 
 
 def _read_layer(place: str, layer: str, encoding: str | None, id: str) -> pd.DataFrame:
+    """Read a layer, with its primary key as a column if `id` names that."""
     options = {"layer": layer, "encoding": encoding, "on_invalid": "fix", "fid_as_index": True}
     table = pyogrio.read_dataframe(place, **options)
     if absent := [name for name in str(id).split(",") if not similar_names(table.columns, name)]:
@@ -147,7 +149,10 @@ def _choose_layer(path: Path, label: Path, layer: str | None, choice: str) -> tu
 
 
 def _decode_as_utf8(units: pd.DataFrame, path: Path) -> None:
-    """A shapefile with no .cpg is read as Latin-1. Real Latin-1 is almost never valid UTF-8."""
+    """Decode text columns again as UTF-8, in place, where they are valid as that.
+
+    A shapefile with no .cpg is read as Latin-1. Real Latin-1 is almost never valid UTF-8.
+    """
     for name, column in units.items():
         if pd.api.types.infer_dtype(column) != "string" or all(map(str.isascii, column.dropna())):
             continue
@@ -159,6 +164,7 @@ def _decode_as_utf8(units: pd.DataFrame, path: Path) -> None:
 
 
 def _with_ids(units: gpd.GeoDataFrame, id: str, label: str) -> gpd.GeoDataFrame:
+    """The polygons with a column spelt exactly `id`, made from the key. Refuses blank ids."""
     if id not in units and id in units.index.names:
         units = units.reset_index(id)
     if len(key := key_columns(units.columns, id)) > 1:
@@ -182,6 +188,7 @@ def _with_ids(units: gpd.GeoDataFrame, id: str, label: str) -> gpd.GeoDataFrame:
 
 
 def _with_crs(units: gpd.GeoDataFrame, crs: Any, label: str) -> gpd.GeoDataFrame:
+    """The polygons with the user's CRS, if one is given. Refuses them if they have none."""
     if crs is not None:
         stated = parse_crs(crs)
         if units.crs is not None and not stated.equals(units.crs, ignore_axis_order=True):
@@ -196,6 +203,7 @@ def _with_crs(units: gpd.GeoDataFrame, crs: Any, label: str) -> gpd.GeoDataFrame
 
 
 def _valid_polygons(units: gpd.GeoDataFrame, ids: np.ndarray, label: str) -> np.ndarray:
+    """Each row's geometry as a flat, valid (multi)polygon, with longitudes within ±180°."""
     shapes = np.array(units.geometry.array, dtype=object)
     has_z = shapely.has_z(shapes)
     shapes[has_z] = shapely.force_2d(shapes[has_z])
@@ -219,6 +227,7 @@ def _valid_polygons(units: gpd.GeoDataFrame, ids: np.ndarray, label: str) -> np.
 
 
 def _polygons_in(shape: shapely.Geometry | None) -> shapely.MultiPolygon:
+    """The polygons in a geometry, however deeply nested, without its points and lines."""
     parts = shapely.get_parts(shape)
     while (shapely.get_type_id(parts) >= GeometryType.MULTIPOINT).any():
         parts = shapely.get_parts(parts)
@@ -231,6 +240,7 @@ def _repaired(shapes: Any) -> Any:
 
 
 def _check_coordinates(shapes: np.ndarray, crs: pyproj.CRS, ids: np.ndarray, label: str) -> None:
+    """Refuse a vertex that cannot be a place in the CRS."""
     points, owner = shapely.get_coordinates(shapes, return_index=True)
     limit = (360 + _TOLERANCE, 90 + _TOLERANCE) if crs.is_geographic else (1e9, 1e9)
     outside = ~(np.abs(points) <= limit).all(axis=1)
@@ -249,14 +259,14 @@ def _wrap_longitudes(shapes: np.ndarray, ids: np.ndarray) -> None:
     west, _, east, _ = shapely.bounds(shapes).T
     crossing = []
     for index in np.flatnonzero((east - west > _LONGEST_EDGE) | (east > 180) | (west < -180)):
-        parts = shapely.get_parts(shapes[index])
-        jumps = [_crosses_antimeridian(part) for part in parts]
+        polygons = shapely.get_parts(shapes[index])
+        jumps = [_crosses_antimeridian(polygon) for polygon in polygons]
         if any(jumps):
             crossing.append(ids[index])
         elif west[index] >= -180 and east[index] <= 180:
             continue
-        parts[jumps] = [_unwrapped(part) for part in parts[jumps]]
-        shapes[index] = _cut_at_antimeridian(_repaired(parts))
+        polygons[jumps] = [_unwrapped(polygon) for polygon in polygons[jumps]]
+        shapes[index] = _cut_at_antimeridian(_repaired(polygons))
     if crossing:
         note(f"Read {counted(len(crossing), 'unit')} as crossing the seam of the world map: "
              f"{listing(crossing)}.")  # fmt: skip
@@ -270,6 +280,7 @@ def _crosses_antimeridian(polygon: shapely.Polygon) -> bool:
 
 
 def _unwrapped(polygon: shapely.Polygon) -> shapely.Polygon:
+    """The polygon with continuous longitudes, which may run beyond ±180°."""
     rings = [shapely.get_coordinates(ring) for ring in shapely.get_rings(polygon)]
     for ring in rings:
         ring[:, 0] = np.unwrap(ring[:, 0], discont=_LONGEST_EDGE, period=360)
@@ -277,16 +288,18 @@ def _unwrapped(polygon: shapely.Polygon) -> shapely.Polygon:
     return shapely.Polygon(rings[0], rings[1:])
 
 
-def _cut_at_antimeridian(parts: np.ndarray) -> shapely.MultiPolygon:
-    whole = shapely.union_all(parts)
+def _cut_at_antimeridian(polygons: np.ndarray) -> shapely.MultiPolygon:
+    """The union of unwrapped polygons, cut at ±180° and moved back onto the map."""
+    whole = shapely.union_all(polygons)
     world = shapely.box(-180, -91, 180, 91)
     pieces = [affinity.translate(whole, turn) & world for turn in (0, -360, 360)]
-    west, _, east, _ = shapely.bounds(parts := shapely.get_parts(pieces)).T
+    west, _, east, _ = shapely.bounds(polygons := shapely.get_parts(pieces)).T
     is_sliver = (west > 180 - _TOLERANCE) | (east < _TOLERANCE - 180)
-    return _polygons_in(shapely.union_all(parts[~is_sliver]))
+    return _polygons_in(shapely.union_all(polygons[~is_sliver]))
 
 
 def _merge_rows(units: gpd.GeoDataFrame, id: str, label: str) -> gpd.GeoDataFrame:
+    """Join the rows that share an id into one, which keeps the first's other columns."""
     ids = as_text(units[id])
     repeated = ids.duplicated(keep=False)
     if not repeated.any():
@@ -301,11 +314,11 @@ def _merge_rows(units: gpd.GeoDataFrame, id: str, label: str) -> gpd.GeoDataFram
         f"Joined the rows of {counted(len(unions), 'unit')} that {label} lists more than once: "
         f"{listing(units.loc[list(unions), id])}."
     )
-    _question_joins(units[repeated], id, label)
+    _warn_of_doubtful_joins(units[repeated], id, label)
     return merged.reset_index(drop=True)
 
 
-def _question_joins(rows: gpd.GeoDataFrame, id: str, label: str) -> None:
+def _warn_of_doubtful_joins(rows: gpd.GeoDataFrame, id: str, label: str) -> None:
     """Warn where rows that share an id are unlikely to be one place."""
     ids = as_text(rows[id])
     if (unreal := is_missing(ids) | ids.str.fullmatch(_PLACEHOLDER, case=False)).any():
@@ -328,7 +341,7 @@ def _question_joins(rows: gpd.GeoDataFrame, id: str, label: str) -> None:
 
 
 def _lie_far_apart(shapes: np.ndarray) -> bool:
-    """Whether a part, more than an islet, is further from all others than the largest is wide."""
+    """Whether a shape, more than an islet, is further from the rest than the largest is wide."""
     areas = shapely.area(shapes)
     shapes = shapely.envelope(shapes[areas > 0.05 * areas.max()])
     grown = shapely.buffer(shapes, np.sqrt(areas.max()) / 2.01, join_style="mitre")

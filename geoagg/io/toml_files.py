@@ -57,7 +57,7 @@ def check_version(document: dict[str, Any], newest: int, path: str | os.PathLike
 
 
 def stated_path(folder: Path, path: str | os.PathLike[str]) -> Path:
-    """A path from a file in `folder`, which may have been written on another system.
+    """Resolve a path written in a file in `folder`, trying other systems' spellings too.
 
     Windows has its backslashes, and macOS stores an accent apart from its letter.
     """
@@ -83,6 +83,7 @@ def _decode(data: bytes, path: object) -> str:
 
 
 def _hint(error: Exception, text: str) -> str:
+    """Advice on a TOML error, guessed from the line at fault."""
     if str(error).startswith("Cannot"):  # overwrite a value, or declare a table twice
         return "Give each key and each [table] only once."
     number = re.search(r"at line (\d+)", str(error))

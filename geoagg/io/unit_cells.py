@@ -30,12 +30,13 @@ def read_unit_cells(
 ) -> gpd.GeoDataFrame | None:
     """The outline of each id's cells, or None if the file is not of cells."""
     if is_cell_table(path):
-        return _of_table(path, id, crs, encoding)
+        return _units_from_table(path, id, crs, encoding)
     is_raster = path.suffix.lower() in _RASTERS and path.exists()
-    return _of_raster(path, id, layer, crs) if is_raster else None
+    return _units_from_raster(path, id, layer, crs) if is_raster else None
 
 
-def _of_table(path: Path, id: str, crs: Any, encoding: str | None) -> gpd.GeoDataFrame:
+def _units_from_table(path: Path, id: str, crs: Any, encoding: str | None) -> gpd.GeoDataFrame:
+    """The outline of each id's cells in a table, with the columns that are constant in a unit."""
     table = read_cells(path, crs, id, encoding)
     (unit, units) = table.by_unit(id)
     placed = table.placed
@@ -44,17 +45,20 @@ def _of_table(path: Path, id: str, crs: Any, encoding: str | None) -> gpd.GeoDat
     cells = pd.DataFrame({"row": placed.row, "column": placed.column, "unit": unit})[unit >= 0]
 
     def blocks() -> Iterator[tuple[Window, NDArray]]:
-        for _, own in cells.groupby([cells["row"] // _SIDE, cells["column"] // _SIDE]):
-            window = Window.around(own["column"].to_numpy() + 0.5, own["row"].to_numpy() + 0.5)
+        for _, block in cells.groupby([cells["row"] // _SIDE, cells["column"] // _SIDE]):
+            window = Window.around(block["column"].to_numpy() + 0.5, block["row"].to_numpy() + 0.5)
             ids = np.full(window.shape, np.nan)
-            ids[own["row"] - window.top, own["column"] - window.left] = own["unit"]
+            ids[block["row"] - window.top, block["column"] - window.left] = block["unit"]
             yield window, ids
 
     return gpd.GeoDataFrame(units, geometry=_outlines(blocks(), placed.grid, path))
 
 
-def _of_raster(path: Path, id: str, variable: str | None, crs: Any) -> gpd.GeoDataFrame:
-    """Its values are the ids, unless its attribute table has a column called `id`."""
+def _units_from_raster(path: Path, id: str, variable: str | None, crs: Any) -> gpd.GeoDataFrame:
+    """The outline of each value's cells in a raster, with its attribute table.
+
+    Its values are the ids, unless its attribute table has a column called `id`.
+    """
     rasters = open_rasters([str(path)], variable, crs, is_named=True, in_steps=False)
     bands = [(raster, band) for raster in rasters for band in raster.bands]
     bands = [pair for pair in bands if pair[1].description == id] or bands
@@ -75,7 +79,10 @@ def _of_raster(path: Path, id: str, variable: str | None, crs: Any) -> gpd.GeoDa
 
 
 def _outlines(blocks: Iterable[tuple[Window, NDArray]], grid: Grid, path: Path) -> gpd.GeoSeries:
-    """By id, in order. They are traced in whole cells, so that blocks join exactly."""
+    """The polygon of each id's cells, indexed by sorted id. `blocks` are windows with their ids.
+
+    They are traced in whole cells, so that blocks join exactly.
+    """
     pieces: dict[int, list[shapely.Polygon]] = defaultdict(list)
     for window, ids in blocks:
         numbers, distinct = pd.factorize(ids.ravel())

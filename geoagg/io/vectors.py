@@ -1,4 +1,7 @@
-"""Files of shapes go through pyogrio, which takes a path for an address and cuts it at ! or ?."""
+"""Read and write files of shapes at any path.
+
+They go through pyogrio, which takes a path for an address and cuts it at ! or ?.
+"""
 
 import errno
 import os
@@ -47,7 +50,7 @@ def readable(path: Path) -> Iterator[Path]:
 
 
 def _lacks_locks(path: Path) -> bool:
-    """SQLite will not read a GeoPackage on a disk that cannot lock it."""
+    """Whether it is a GeoPackage on a disk that cannot lock it, which SQLite will not read."""
     if path.suffix.lower() != ".gpkg" or sys.platform == "win32":
         return False
     try:
@@ -59,5 +62,6 @@ def _lacks_locks(path: Path) -> bool:
 
 
 def _goes_with(file: Path, owner: Path) -> bool:
+    """Whether `file` is `owner` or one of its companions, such as a shapefile's .dbf."""
     is_spread = owner.suffix.lower() in (".shp", ".dbf", ".tab", ".mif", ".gml")
     return file.name in (owner.name, f"{owner.name}-wal") or (is_spread and file.stem == owner.stem)

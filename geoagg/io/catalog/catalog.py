@@ -92,7 +92,7 @@ class Catalog:
         if source.member is None:
             return path
         status = path.stat()
-        folder = self._folder(path, status.st_size, status.st_mtime_ns, source.member)
+        folder = self._cache_folder(path, status.st_size, status.st_mtime_ns, source.member)
         try:
             return downloads.unpack(path, source.member, folder)
         except downloads.DamagedArchiveError:
@@ -102,13 +102,15 @@ class Catalog:
             raise
 
     def _download(self, source: Source, url: str) -> Path:
+        """The path of the source's file in the cache, downloaded unless a sound copy is there."""
         name = source.file_name or unquote(source.place.partition("?")[0].rpartition("/")[2])
-        path = self._folder(url, source.checksum, name) / safe_file_name(name)
+        path = self._cache_folder(url, source.checksum, name) / safe_file_name(name)
         if not downloads.is_sound(path, source.checksum):
             downloads.download(url, path, source.checksum, f"{source.name} ({source.place})")
         return path
 
-    def _folder(self, *identity: object) -> Path:
+    def _cache_folder(self, *identity: object) -> Path:
+        """The folder in the cache that is named by a hash of `identity`."""
         import pooch
 
         cache = Path(self._cache or pooch.os_cache("geoagg")).expanduser().absolute()
@@ -146,13 +148,14 @@ def resolve(text: PathLike, catalog: Catalog | None = None) -> Resolved:
 
 
 def bundled_folder() -> Path:
-    """``data_catalog``: inside the package in a wheel, and beside it in a checkout."""
+    """The folder of built-in catalogs: inside the package in a wheel, beside it in a checkout."""
     package = Path(__file__).resolve().parents[2]
     inside = package / "data_catalog"
     return inside if inside.is_dir() else package.parent / "data_catalog"
 
 
 def _local_file(source: Source) -> Path:
+    """The path of a source on this machine, checked against its checksum."""
     path = Path(source.place)
     if not path.exists():
         raise InputError(f"The source {source.name} is not at {path}. Mend its place.")
@@ -177,23 +180,24 @@ def _read_catalog(file: Path) -> Iterator[Source]:
         raise InputError(f"In {file}, each source needs a heading of its own: [sources.NAME]")
     for name, entry in entries.items():
         try:
-            yield _source(name, entry, file.absolute().parent)
+            yield _parse_source(name, entry, file.absolute().parent)
         except InputError as error:
             raise InputError(f"{file}, source {name!r}: {error}") from None
 
 
-def _source(name: str, entry: dict[str, Any], folder: Path) -> Source:
+def _parse_source(name: str, entry: dict[str, Any], folder: Path) -> Source:
+    """Check one entry of a catalog file, and make its `Source`. Paths start from `folder`."""
     if not re.fullmatch(r"\w[\w.-]*", name):
         raise InputError("A name holds only letters, digits, _, . and -. Rename it.")
     check_keys(entry, _KEYS, "It")
-    values = {key: _value(key, value) for key, value in entry.items()}
+    values = {key: _checked_value(key, value) for key, value in entry.items()}
     for key in ("place", "kind"):
         if not values.get(key):
             raise InputError(f'It needs a {key}. Add {key} = "...".')
     values["kind"] = values["kind"].lower()
     check_choice("kind", values["kind"], _KINDS)
     if values.get("checksum"):
-        values["checksum"] = _checksum(values["checksum"])
+        values["checksum"] = _parse_checksum(values["checksum"])
 
     place = values.pop("place")
     if "://" not in place:
@@ -204,7 +208,8 @@ def _source(name: str, entry: dict[str, Any], folder: Path) -> Source:
     return Source(name, shown, _url=place, **values)
 
 
-def _value(key: str, value: object) -> Any:
+def _checked_value(key: str, value: object) -> Any:
+    """The value of an entry's key: a band's number or trimmed text, and None if it is empty."""
     if key == "band" and isinstance(value, str) and value.strip().isdecimal():
         value = int(value)
     if key == "band" and not isinstance(value, str):
@@ -219,7 +224,8 @@ def _value(key: str, value: object) -> Any:
     return text.strip() or None
 
 
-def _checksum(text: str) -> str:
+def _parse_checksum(text: str) -> str:
+    """The checksum as ``algorithm:digits``. The default algorithm is sha256."""
     algorithm, _, digits = text.lower().rpartition(":")
     algorithm = algorithm or "sha256"
     if not (re.fullmatch("[0-9a-f]+", digits) and len(digits) == _DIGITS.get(algorithm)):

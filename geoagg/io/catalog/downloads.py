@@ -83,7 +83,7 @@ def unpack(archive: Path, member: str, folder: Path) -> Path:
     wanted = PurePosixPath(member.replace("\\", "/"))
     if (folder / wanted.name).is_file():
         return folder / wanted.name
-    with _entries(archive) as entries, staged_folder(folder, overwrite=True) as draft:
+    with _open_archive(archive) as entries, staged_folder(folder, overwrite=True) as draft:
         if str(wanted) not in entries:
             raise InputError(
                 f"{archive.name} holds no file {member!r}. Set member to one of its files: "
@@ -110,7 +110,9 @@ def unpack(archive: Path, member: str, folder: Path) -> Path:
 
 
 @contextmanager
-def _entries(archive: Path) -> Iterator[_Entries]:
+def _open_archive(archive: Path) -> Iterator[_Entries]:
+    """Open a tar or zip, and give each file's size and a function that opens it, by name."""
+
     def plain(name: str) -> str:
         return str(PurePosixPath(name.replace("\\", "/")))
 
@@ -141,12 +143,14 @@ def _entries(archive: Path) -> Iterator[_Entries]:
 
 
 def _checksum_of(path: Path, like: str) -> str:
+    """The file's checksum, by the same algorithm as the checksum `like`."""
     algorithm = like.partition(":")[0]
     with path.open("rb") as stream:
         return f"{algorithm}:{hashlib.file_digest(stream, algorithm).hexdigest()}"
 
 
 def _receive(answer: "requests.Response", path: Path) -> None:
+    """Write a response's body to `path`, with progress. Raises EOFError if it is cut short."""
     stated = answer.headers.get("Content-Length", "")
     length = int(stated) if stated.isdecimal() and not answer.raw.chunked else 0
     with path.open("wb") as stream:
@@ -159,7 +163,7 @@ def _receive(answer: "requests.Response", path: Path) -> None:
 
 
 def _instead_of_data(path: Path) -> str | None:
-    """What a server sent in the file's place, with the status of success."""
+    """Words for what a server sent in place of data, such as "a web page"; None if it is data."""
     with path.open("rb") as stream:
         start = stream.read(4096).lstrip(b"\xef\xbb\xbf \t\r\n").lower()
     if not start:

@@ -47,11 +47,11 @@ class ArrayRaster(Raster):
         return [np.ma.MaskedArray(block[at]) for at in zip(*(at for _, at in unique), strict=True)]
 
     def attribute_table(self, band: Band) -> pd.DataFrame | None:
-        return table_of_flags(_with_sign(self.values.attrs, self.values.dtype, band.dtype))
+        return table_of_flags(_attrs_in_type(self.values.attrs, self.values.dtype, band.dtype))
 
 
 def open_array(array: xr.DataArray, label: str, crs: Any) -> ArrayRaster:
-    """Describe a DataArray, leaving it untouched."""
+    """A DataArray as a raster, without reading or changing its values."""
     y, x = spatial_dims(array)
     if y is None or x is None:
         raise InputError(
@@ -83,12 +83,15 @@ def open_array(array: xr.DataArray, label: str, crs: Any) -> ArrayRaster:
 
 
 def _bands(array: xr.DataArray) -> tuple[Band, ...]:
-    """Whatever xarray has not decoded is still in the attributes, so nothing is applied twice."""
+    """A band for each step of the array's leading dimensions.
+
+    Whatever xarray has not decoded is still in the attributes, so nothing is applied twice.
+    """
     dims = [str(dim) for dim in array.dims[:-2]]
     steps = list(product(*(steps_along(array[dim]) for dim in dims)))
     dtype = _stored_type(array.dtype, array.attrs)
     count = len(steps)
-    attrs = _with_sign(array.attrs, array.dtype, dtype)
+    attrs = _attrs_in_type(array.attrs, array.dtype, dtype)
     longer = [dim for dim in dims if array.sizes[dim] > 1]
     names: Sequence[Any] = [None] * count
     if isinstance(attrs.get("long_name"), tuple | list) and len(attrs["long_name"]) == count:
@@ -107,7 +110,7 @@ def _bands(array: xr.DataArray) -> tuple[Band, ...]:
     scales = scales.astype(float).tolist()
     offsets = offsets.astype(float).tolist()
     first = Band(0, None, dtype, tuple(nodata), scales[0], offsets[0])
-    valid = _valid(array, attrs, first)
+    valid = _valid_range_of_array(array, attrs, first)
     unit = str(attrs.get("units", "")) or None
     return tuple(
         Band(
@@ -128,21 +131,26 @@ def _bands(array: xr.DataArray) -> tuple[Band, ...]:
 
 
 def _stored_type(dtype: np.dtype, attrs: Mapping[Any, Any]) -> np.dtype:
-    """Classic NetCDF has no unsigned types, so an attribute says when one is meant."""
+    """The type that the stored values are meant to have.
+
+    Classic NetCDF has no unsigned types, so an attribute says when one is meant.
+    """
     is_unsigned = dtype.kind == "i" and str(attrs.get("_Unsigned")).lower() == "true"
     is_unsigned |= dtype == np.int8 and np.array_equal(attrs.get("valid_range", ()), [0, 255])
     return np.dtype(f"u{dtype.itemsize}") if is_unsigned else dtype.newbyteorder("=")
 
 
-def _with_sign(attrs: Mapping[Any, Any], written: np.dtype, meant: np.dtype) -> dict[Any, Any]:
-    """The attributes, with those that hold stored values read as the values are."""
+def _attrs_in_type(attrs: Mapping[Any, Any], written: np.dtype, meant: np.dtype) -> dict[Any, Any]:
+    """The attributes, with signed integers cast to `meant` if the values are really unsigned."""
     if written.kind == meant.kind:
         return dict(attrs)
     signed = {key: value for key, value in attrs.items() if np.asarray(value).dtype.kind == "i"}
     return {**attrs, **{key: np.asarray(value).astype(meant) for key, value in signed.items()}}
 
 
-def _valid(array: xr.DataArray, attrs: Mapping[Any, Any], band: Band) -> tuple[float, float]:
+def _valid_range_of_array(
+    array: xr.DataArray, attrs: Mapping[Any, Any], band: Band
+) -> tuple[float, float]:
     """The valid range of the array's own values, which xarray may have unpacked."""
     if band.dtype.kind in "iu":
         return valid_range(attrs, band)
@@ -152,7 +160,7 @@ def _valid(array: xr.DataArray, attrs: Mapping[Any, Any], band: Band) -> tuple[f
     written = np.dtype(encoding["dtype"])
     scale, offset = (float(encoding.get(k, v)) for k, v in [("scale_factor", 1), ("add_offset", 0)])
     packed = replace(band, dtype=_stored_type(written, encoding), scale=scale, offset=offset)
-    low, high = valid_range(_with_sign(attrs, written, packed.dtype), packed)
+    low, high = valid_range(_attrs_in_type(attrs, written, packed.dtype), packed)
     slack = 0.5 if packed.dtype.kind in "iu" else 0.0  # for the rounding of unpacked values
     ends = (low - slack) * scale + offset, (high + slack) * scale + offset
     return ends if scale > 0 else (ends[1], ends[0])

@@ -31,7 +31,7 @@ _FARTHEST_ORIGIN = 1e8  # metres
 
 
 def metres_in(unit: object) -> float | None:
-    """The length of a unit as files spell it, if it is one."""
+    """The metres in a unit of length, as files spell it; None if it is not one."""
     name = str(unit).strip().lower()
     return _METRES.get(name) or (_METRES.get(name.removesuffix("s")) if len(name) > 3 else None)
 
@@ -45,10 +45,12 @@ def axis_of(values: xr.DataArray) -> str | None:
 
 
 def spatial_dims(array: xr.DataArray) -> list[Hashable | None]:
+    """The array's y and x dimensions, with None for one that it lacks."""
     return [next((d for d in array.dims if axis_of(array[d]) == axis), None) for axis in _AXES]
 
 
 def _grid_mapping(array: xr.DataArray) -> dict[str, Any]:
+    """The attributes of the coordinate that holds the array's CRS, if it has one."""
     named = array.encoding.get("grid_mapping") or array.attrs.get("grid_mapping")
     holders = [name for name in (named, "spatial_ref", "crs") if name in array.coords]
     return dict(array.coords[holders[0]].attrs) if holders else {}
@@ -72,7 +74,10 @@ def stated_crs(array: xr.DataArray) -> str | None:
 
 
 def implied_crs(array: xr.DataArray, label: str) -> str | None:
-    """Climate files name their axes latitude and longitude, and seldom a datum."""
+    """The WKT of WGS 84 if the array's rows are latitudes, or else None.
+
+    Climate files name their axes latitude and longitude, and seldom a datum.
+    """
     rows = array[array.dims[-2]]
     named = str(rows.name).lower() in {"lat", "latitude"}
     if not (named or rows.attrs.get("units") == "degrees_north"):
@@ -90,12 +95,13 @@ def transform_of(array: xr.DataArray, label: str, crs: str | None = None) -> Aff
         if stored is None:
             raise InputError(f"{label} has no coordinates along {x} and {y}. Assign them.")
         return stored
-    width, west = _axis(array[x], stored and (stored.a, stored.c), label, crs)
-    height, north = _axis(array[y], stored and (stored.e, stored.f), label, crs)
+    width, west = _step_and_edge(array[x], stored and (stored.a, stored.c), label, crs)
+    height, north = _step_and_edge(array[y], stored and (stored.e, stored.f), label, crs)
     return Affine(width, 0, west, 0, height, north)
 
 
 def _unpacked(coordinate: xr.DataArray) -> np.ndarray:
+    """A coordinate's values, with any scale factor and offset applied."""
     values = coordinate.to_numpy()
     attrs = coordinate.attrs
     if "scale_factor" in attrs or "add_offset" in attrs:
@@ -103,8 +109,13 @@ def _unpacked(coordinate: xr.DataArray) -> np.ndarray:
     return values
 
 
-def _axis(centres: xr.DataArray, stored: Any, label: str, crs: str | None) -> tuple[float, float]:
-    """The step and the first edge. The stored pair is exact, so it wins where it agrees."""
+def _step_and_edge(
+    centres: xr.DataArray, stored: Any, label: str, crs: str | None
+) -> tuple[float, float]:
+    """The step and the first edge of evenly spaced centres. Refuses uneven ones.
+
+    `stored` is the pair from the file's transform. It is exact, so it wins where it agrees.
+    """
     values = _unpacked(centres).astype(np.float64)
     rounding = 2 * np.spacing(np.abs(_unpacked(centres)).max())
     metres = metres_in(centres.attrs.get("units"))
@@ -138,7 +149,7 @@ def _axis(centres: xr.DataArray, stored: Any, label: str, crs: str | None) -> tu
 
 
 def check_position(array: xr.DataArray, transform: Affine, crs: str, label: str) -> None:
-    """Hold a projected grid against the longitudes and latitudes that it gives for its cells."""
+    """Warn if the CRS puts a grid far from the longitudes and latitudes that it comes with."""
     y, x = array.dims[-2:]
     given = {axis_of(values): values for values in array.coords.values() if values.ndim == 2}
     if not all(axis in given and set(given[axis].dims) == {y, x} for axis in _AXES):

@@ -44,7 +44,7 @@ class RasterFile:
 
     @property
     def name(self) -> str:
-        """Without the folder, a ``.gz``, or the query of an address."""
+        """The file's name, without the folder, a ``.gz``, or the query of an address."""
         return re.sub(r"(?i)\.gz$", "", file_name(self.member or self.path))
 
     @property
@@ -62,6 +62,7 @@ class RasterFile:
 
     @property
     def for_gdal(self) -> str:
+        """The path by which GDAL opens it, through any zip or gzip."""
         if self.path.startswith("/vsi") or not (self.member or self.is_gzipped):
             return self.path
         path = f"/vsicurl/{self.path}" if is_address(self.path) else self.path
@@ -72,7 +73,7 @@ class RasterFile:
 
     @contextmanager
     def unpacked(self, path: str | Path | None = None) -> Iterator[Any]:
-        """The file's content, from the disk or from a downloaded copy at `path`."""
+        """Open the unpacked content as a stream, from the disk or a downloaded copy at `path`."""
         with _unpacking(self.label), ExitStack() as stack:
             stream: Any
             stream = stack.enter_context(Path(path or self.path).open("rb"))
@@ -83,7 +84,10 @@ class RasterFile:
             yield stream
 
     def format(self) -> Literal["NetCDF", "HDF4", "Zarr"] | None:
-        """Told by the content where that is at hand, since downloads are often misnamed."""
+        """The file's format if it needs a reader other than GDAL, or else None.
+
+        It is told by the content where that is at hand, since downloads are often misnamed.
+        """
         if self.path.startswith("HDF4_"):
             return "HDF4"
         if is_address(self.path):
@@ -100,8 +104,8 @@ class RasterFile:
 
 
 def find_files(sources: Sequence[str]) -> list[RasterFile]:
-    """Each file once, with an absolute path."""
-    found = (file for source in _without(_COMPANIONS, sources) for file in _expand(source))
+    """The raster files that paths, globs, folders, zips or addresses stand for, each once."""
+    found = (file for source in _without_suffixes(_COMPANIONS, sources) for file in _expand(source))
     return list({(file.path, file.member): file for file in found}.values())
 
 
@@ -115,6 +119,7 @@ def files_behind(source: str) -> list[Path]:
 
 
 def _expand(source: str) -> list[RasterFile]:
+    """The raster files that one path, glob, folder, zip or address stands for."""
     if is_address(source):
         label = without_secrets(source)
         inside = re.fullmatch(r"(https?://[^?]+\.zip)/([^?]+)", source)
@@ -129,17 +134,17 @@ def _expand(source: str) -> list[RasterFile]:
     if path.exists():
         if path.name.lower().endswith((".tar.gz", ".tgz", ".7z", ".rar", ".bz2")):
             raise InputError(f"{source} is an archive, but not a zip. Unpack it first.")
-        return (_is_zip(path) and _members(path, source)) or [RasterFile(str(path), source)]
+        return (_is_zip(path) and _files_in_zip(path, source)) or [RasterFile(str(path), source)]
     if archive := next((place for place in path.parents if _is_zip(place)), None):
         wanted = path.relative_to(archive)
-        return _members(archive, str(Path(source).parents[len(wanted.parts) - 1]), wanted)
-    if matches := _in_order(glob.glob(_pattern(source), recursive=True)):  # noqa: PTH207
-        return find_files(_without(_BYSTANDERS, matches))
+        return _files_in_zip(archive, str(Path(source).parents[len(wanted.parts) - 1]), wanted)
+    if matches := _naturally_sorted(glob.glob(_glob_pattern(source), recursive=True)):  # noqa: PTH207
+        return find_files(_without_suffixes(_BYSTANDERS, matches))
     raise InputError(f"There is no file {source}. Check the path to the raster.")
 
 
-def _pattern(source: str) -> str:
-    """As a glob, in which a folder that exists, such as ``data [old]``, stands for itself."""
+def _glob_pattern(source: str) -> str:
+    """The source as a glob, with the folder that exists escaped, such as ``data [old]``."""
     path = expanded(source)
     folder = next((place for place in path.parents if place.is_dir()), Path())
     return str(Path(glob.escape(str(folder)), os.path.relpath(path, folder)))
@@ -152,7 +157,7 @@ def _is_zip(path: Path) -> bool:
         return stream.read(4) == b"PK\x03\x04"
 
 
-def _members(archive: Path, label: str, wanted: PurePath | None = None) -> list[RasterFile]:
+def _files_in_zip(archive: Path, label: str, wanted: PurePath | None = None) -> list[RasterFile]:
     """The rasters in a zip, or those of its files that a name or a glob asks for."""
     with _unpacking(label), zipfile.ZipFile(archive) as zipped:
         sizes = {entry.filename: entry.compress_size for entry in zipped.infolist()}
@@ -163,7 +168,7 @@ def _members(archive: Path, label: str, wanted: PurePath | None = None) -> list[
         matches = [name for name in shown if name == pattern or fnmatchcase(name, pattern)]
         if not matches:
             raise InputError(f"{label} holds no {pattern}. It has {listing(names or sizes, 20)}.")
-        names = _without(_COMPANIONS + _BYSTANDERS, _in_order(matches))
+        names = _without_suffixes(_COMPANIONS + _BYSTANDERS, _naturally_sorted(matches))
     if any(sizes[name] > _SLOW_TO_SEEK for name in names):
         note(f"{label} is large, and would be read much faster if you unzipped it.")
     return [RasterFile(str(archive), f"{label}/{name}", name) for name in names]
@@ -179,16 +184,19 @@ def _is_hidden(name: str) -> bool:
 
 
 def _rasters_among(names: Sequence[str]) -> list[str]:
-    return _in_order(filter(_is_raster, names))
+    return _naturally_sorted(filter(_is_raster, names))
 
 
-def _in_order(names: Iterable[str]) -> list[str]:
-    """As people count: rain_9 comes before rain_10."""
+def _naturally_sorted(names: Iterable[str]) -> list[str]:
+    """Sort names with their numbers by value: rain_9 comes before rain_10."""
     return sorted(names, key=lambda name: re.sub(r"\d+", lambda found: found[0].zfill(20), name))
 
 
-def _without(suffixes: tuple[str, ...], names: Sequence[str]) -> list[str]:
-    """A glob such as ``tiles/*`` also finds the rasters' headers, statistics and styles."""
+def _without_suffixes(suffixes: tuple[str, ...], names: Sequence[str]) -> list[str]:
+    """Drop the names that end in one of `suffixes`, if there is a raster among the names.
+
+    A glob such as ``tiles/*`` also finds the rasters' headers, statistics and styles.
+    """
     if not any(map(_is_raster, names)):
         return list(names)
     return [name for name in names if not name.lower().endswith(suffixes)]
@@ -196,6 +204,7 @@ def _without(suffixes: tuple[str, ...], names: Sequence[str]) -> list[str]:
 
 @contextmanager
 def _unpacking(label: str) -> Iterator[None]:
+    """Turn the errors of a damaged or locked archive into an InputError."""
     damaged = zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, EOFError, KeyError
     try:
         yield

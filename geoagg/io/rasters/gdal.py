@@ -57,7 +57,7 @@ class GdalRaster(Raster):
                 hidden = file.read(self.alpha + 1, window=window) == 0
             if flags[bands[0].index] == [MaskFlags.per_dataset]:
                 hidden = hidden | (file.read_masks(bands[0].index + 1, window=window) == 0)
-        return [_in_own_type(read[band.index], band, hidden) for band in bands]
+        return [_masked_in_band_type(read[band.index], band, hidden) for band in bands]
 
     def attribute_table(self, band: Band) -> pd.DataFrame | None:
         # rasterio has no call for it, but GDAL copies it into a VRT.
@@ -70,7 +70,8 @@ class GdalRaster(Raster):
         return table_beside(self.file) if table is None else table
 
 
-def _in_own_type(values: np.ndarray, band: Band, hidden: Any) -> np.ma.MaskedArray:
+def _masked_in_band_type(values: np.ndarray, band: Band, hidden: Any) -> np.ma.MaskedArray:
+    """The values in the band's type, masked where `hidden` and in a VRT's gaps."""
     if values.dtype.kind == "f" and band.dtype.kind in "iu":  # a VRT's, widened to show its gaps
         gaps = np.isnan(values)
         limits = np.iinfo(band.dtype)
@@ -92,12 +93,13 @@ def open_gdal(source: RasterFile, variable: str | None, crs: Any) -> GdalRaster:
                 path = _SUBDATASETS[file.driver].format(path, variable)
                 variable = None
             if path == source.for_gdal:
-                return _describe(file, path, source, variable, crs)
+                return _raster_from_dataset(file, path, source, variable, crs)
         with _opened(path, label) as file:
-            return _describe(file, path, source, variable, crs)
+            return _raster_from_dataset(file, path, source, variable, crs)
 
 
 def _subdataset(addresses: Sequence[str], variable: str | None, label: str) -> str:
+    """The GDAL address of the one subdataset called `variable`."""
     names = {address.rpartition(":")[2].lstrip("/"): address for address in addresses}
     chosen = [name for name in names if variable in (name, name.rpartition("/")[2])]
     if len(chosen) != 1:
@@ -108,9 +110,10 @@ def _subdataset(addresses: Sequence[str], variable: str | None, label: str) -> s
     return names[chosen[0]]
 
 
-def _describe(
+def _raster_from_dataset(
     file: rasterio.DatasetReader, path: str, source: RasterFile, variable: str | None, crs: Any
 ) -> GdalRaster:
+    """Make a raster of an open file's grid and bands, without reading its values."""
     label = source.label
     if file.count == 0 or file.transform.is_identity:
         raise InputError(
@@ -120,7 +123,7 @@ def _describe(
     stated = file.crs.to_wkt(version="WKT2_2019") if file.crs else None
     wkt = sys.intern(choose_crs(stated, crs, label))  # one copy for a thousand tiles
     grid, flips = upright(wkt, file.transform, file.shape)
-    alpha = _alpha(file)
+    alpha = _alpha_band(file)
     bands = [band for band in _bands(file) if band.index != alpha]
     if file.driver == "GRIB":
         bands = _grib_fields(file, bands, variable, label)
@@ -137,7 +140,7 @@ def _describe(
         stamps=file_stamps(file.files if source.is_plain and file.files else [source.path]),
         file=source,
         alpha=alpha,
-        vrt=_with_gaps(path, label) if file.driver == "VRT" else None,
+        vrt=_vrt_with_gaps(path, label) if file.driver == "VRT" else None,
     )
 
 
@@ -150,17 +153,19 @@ def _bands(file: rasterio.DatasetReader) -> Iterator[Band]:
         band = Band(index, text, dtype, fills, scale, offset, unit=unit, steps={"band": index + 1})
         # A file made from NetCDF or HDF keeps its range as text, which unpacking makes stale.
         tags = shared | file.tags(index + 1) if dtype.kind in "iu" else {}
-        ranges = {key: _numbers(text) for key, text in tags.items() if key.startswith("valid_")}
+        ranges = {
+            key: _numbers_in_tag(text) for key, text in tags.items() if key.startswith("valid_")
+        }
         yield replace(band, valid=valid_range(ranges, band))
 
 
-def _numbers(text: str) -> np.ndarray:
+def _numbers_in_tag(text: str) -> np.ndarray:
     numbers = re.findall(r"-?\d+\.?\d*(?:e[-+]?\d+)?", text)
     return np.array(numbers, float if re.search(r"\d[.e]", text) else int)
 
 
-def _alpha(file: rasterio.DatasetReader) -> int | None:
-    """The band that says which cells are transparent."""
+def _alpha_band(file: rasterio.DatasetReader) -> int | None:
+    """The index of the band that says which cells are transparent, or None."""
     if ColorInterp.alpha not in (colours := file.colorinterp)[1:]:
         return None
     index = colours.index(ColorInterp.alpha, 1)
@@ -179,7 +184,9 @@ def _alpha(file: rasterio.DatasetReader) -> int | None:
     return index
 
 
-def _with_gaps(path: str, label: str) -> str | None:
+def _vrt_with_gaps(path: str, label: str) -> str | None:
+    """The text of a VRT, rewritten to give NaN in its gaps; None if it needs no change."""
+
     def text_of(vrt: str) -> str | None:
         with _opened(vrt, label) as file:
             return file.tags(ns="xml:VRT").get("xml:VRT")
@@ -195,7 +202,10 @@ def _with_gaps(path: str, label: str) -> str | None:
 def _grib_fields(
     file: rasterio.DatasetReader, bands: Sequence[Band], variable: str | None, label: str
 ) -> list[Band]:
-    """GDAL describes a field by its level alone, which several may share."""
+    """The bands of the GRIB element `variable`, or all, with their element, level and time.
+
+    GDAL describes a field by its level alone. If several share that, they are described anew.
+    """
     fields = [replace(band, steps=_grib_steps(file.tags(band.index + 1))) for band in bands]
     if len({band.description for band in bands}) < len(bands):
         fields = described_by_steps(fields)
@@ -216,6 +226,7 @@ def _grib_steps(tags: dict[str, str]) -> dict[str, Step]:
 
 @contextmanager
 def _opened(path: str, label: str, vrt: str | None = None) -> Iterator[rasterio.DatasetReader]:
+    """Open a file, or the text `vrt` in its place, and turn GDAL's errors into an InputError."""
     options = {"ROOT_PATH": folder_of(path)} if vrt else {}
     try:
         # Or GDAL leaves a file of its own beside one that is gzipped.

@@ -33,15 +33,20 @@ def stored_codes(
     table = raster.attribute_table(band)
     if table is not None and table.index.intersection(list(values)).empty:
         values |= _in_other_column(table, list(values), raster.label)
-    values |= {code: _named(table, code, raster.label) for code in codes if isinstance(code, str)}
-    _check_held(raster, band, values, table)
+    values |= {
+        code: _values_of_class(table, code, raster.label) for code in codes if isinstance(code, str)
+    }
+    _warn_of_absent_codes(raster, band, values, table)
     return {code: values[code] for code in codes}
 
 
 def _in_other_column(
     table: pd.DataFrame, codes: Sequence[Any], label: str
 ) -> dict[Code, tuple[float, ...]]:
-    """CORINE stores its class 211 as 12, and says so in a column of its table."""
+    """The stored values of codes that another column of the attribute table lists.
+
+    CORINE stores its class 211 as 12, and says so in a column of its table.
+    """
     numbers = table.filter(regex="(?i)code|class|clc").apply(pd.to_numeric, errors="coerce")
     matches = numbers.isin(codes).sum()
     if not matches.any():
@@ -53,7 +58,8 @@ def _in_other_column(
     return found
 
 
-def _named(table: pd.DataFrame | None, name: str, label: str) -> tuple[float, ...]:
+def _values_of_class(table: pd.DataFrame | None, name: str, label: str) -> tuple[float, ...]:
+    """The stored values of the class that the attribute table calls `name`."""
     if table is None:
         raise InputError(
             f"{label} has no attribute table to say what {name!r} is. "
@@ -68,9 +74,10 @@ def _named(table: pd.DataFrame | None, name: str, label: str) -> tuple[float, ..
     return tuple(table.index[rows])
 
 
-def _check_held(
+def _warn_of_absent_codes(
     raster: Raster, band: Band, values: Mapping[Code, tuple[float, ...]], table: pd.DataFrame | None
 ) -> None:
+    """Warn of codes that no cell holds, as far as the table and a limited search show."""
     size = sum(extent.size for extent in raster.extents())
     absent = dict(values)
     searched = 0
@@ -79,7 +86,7 @@ def _check_held(
         counts = table[[name for name in table if str(name).lower() in _COUNTS]]
         listed = table.index[(counts != 0).all(axis=1)]
         absent = {code: at for code, at in absent.items() if not listed.isin(at).any()}
-    for window in _scattered(raster):
+    for window in _shuffled_blocks(raster):
         if not absent or searched >= _MOST_SEARCHED:
             break
         cells = distinct_values(raster, band, window)
@@ -87,9 +94,9 @@ def _check_held(
         searched = searched + window.size
         held = np.union1d(held, cells)[:100]
     if absent:
-        part = "" if searched >= size else f", of the {searched:,} searched,"
+        scope = "" if searched >= size else f", of the {searched:,} searched,"
         warn(
-            f"No cell of {raster.label}{part} holds the code {listing(absent, 20)}. Cells hold "
+            f"No cell of {raster.label}{scope} holds the code {listing(absent, 20)}. Cells hold "
             f"{listing((f'{value:g}' for value in held), 20) or 'no value'}. Check the codes "
             "against the file's own legend, which may differ from the product's."
         )
@@ -99,7 +106,7 @@ def held_values(raster: Raster, band: Band, most: int) -> np.ndarray:
     """The values that cells hold, as far as a search finds them. It stops at more than `most`."""
     held = np.empty(0)
     searched = 0
-    for window in _scattered(raster):
+    for window in _shuffled_blocks(raster):
         cells = distinct_values(raster, band, window)
         held = np.union1d(held, cells)
         searched = searched + window.size
@@ -108,8 +115,8 @@ def held_values(raster: Raster, band: Band, most: int) -> np.ndarray:
     return held
 
 
-def _scattered(raster: Raster) -> Iterator[Window]:
-    """Every block of a raster, in an order that soon visits all its parts."""
+def _shuffled_blocks(raster: Raster) -> Iterator[Window]:
+    """Every block of a raster, shuffled so that a short search samples the whole of it."""
     # A file in strips is searched in strips, or each would be decompressed many times.
     columns = max(raster.chunk[1], _SEARCH_SIDE)
     rows = max(_SEARCH_SIDE**2 // columns, 1)
@@ -123,7 +130,7 @@ def _scattered(raster: Raster) -> Iterator[Window]:
 
 
 def table_in_vrt(text: str, index: int) -> pd.DataFrame | None:
-    """A band's attribute table, or else its category names."""
+    """A band's attribute table, or else its category names, from the text of a VRT."""
     band = ElementTree.fromstring(text).findall("VRTRasterBand")[index]
     if (table := band.find("GDALRasterAttributeTable")) is None:
         names = [category.text for category in band.iterfind("CategoryNames/Category")]
@@ -137,7 +144,7 @@ def table_in_vrt(text: str, index: int) -> pd.DataFrame | None:
             frame[name] = pd.to_numeric(frame[name])
         if field.findtext("Usage") == "5":  # GDAL's mark on the column of stored values
             frame = frame.rename(columns={name: "value"})
-    return _by_value(frame)
+    return _indexed_by_value(frame)
 
 
 def table_beside(file: RasterFile) -> pd.DataFrame | None:
@@ -153,11 +160,11 @@ def table_beside(file: RasterFile) -> pd.DataFrame | None:
             table = pyogrio.read_dataframe(RasterFile(str(place), file.label, inside).for_gdal)
         except (DataSourceError, DataLayerError):
             return None
-    return _by_value(table)
+    return _indexed_by_value(table)
 
 
 def table_of_flags(attrs: Mapping[str, Any]) -> pd.DataFrame | None:
-    """CF's list of classes."""
+    """The attribute table in CF's `flag_values` and `flag_meanings`, or None."""
     values = np.ravel(attrs.get("flag_values", ()))
     names = str(attrs.get("flag_meanings")).split()
     if values.dtype.kind not in "iuf" or len(values) != len(names):
@@ -165,6 +172,6 @@ def table_of_flags(attrs: Mapping[str, Any]) -> pd.DataFrame | None:
     return pd.DataFrame({"name": names}, values)
 
 
-def _by_value(table: pd.DataFrame) -> pd.DataFrame:
+def _indexed_by_value(table: pd.DataFrame) -> pd.DataFrame:
     names = [name for name in table if str(name).lower() == "value"]
     return table.set_index(names[0]) if names else table

@@ -26,7 +26,7 @@ _COMPARED_SIDE = 256
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Mosaic(Raster):
-    """`places` has each tile's window.
+    """Tiles as one raster. `places` has each tile's window, as (top, left, bottom, right).
 
     Where tiles overlap, the last with a value counts, but a 0 never replaces another value.
     """
@@ -37,15 +37,19 @@ class Mosaic(Raster):
     def _read(self, bands: Sequence[Band], rows: slice, columns: slice) -> list[np.ma.MaskedArray]:
         block = window_of(rows, columns)
         read = [np.ma.MaskedArray(np.zeros(block.shape, band.dtype), True) for band in bands]
-        for index, part in _overlaps(self.places, block):
+        for index, overlap in _overlaps(self.places, block):
             tile = self.tiles[index]
             (top, left) = self.places[index, :2].tolist()
             by_index = {band.index: band for band in tile.bands}
-            own = [by_index[band.index] for band in bands]
-            stored = tile.read(own, part.moved(-top, -left))
-            for out, values, band, its in zip(read, stored, bands, own, strict=True):
-                missing = missing_cells(values, replace(its, nodata=its.nodata + band.nodata))
-                self._lay(values.data, ~(missing | np.isnan(values.data)), out[part.within(block)])
+            tile_bands = [by_index[band.index] for band in bands]
+            stored = tile.read(tile_bands, overlap.moved(-top, -left))
+            for out, values, band, tile_band in zip(read, stored, bands, tile_bands, strict=True):
+                missing = missing_cells(
+                    values, replace(tile_band, nodata=tile_band.nodata + band.nodata)
+                )
+                self._lay(
+                    values.data, ~(missing | np.isnan(values.data)), out[overlap.within(block)]
+                )
         return read
 
     def _lay(self, values: np.ndarray, known: np.ndarray, under: np.ma.MaskedArray) -> None:
@@ -83,7 +87,7 @@ class Mosaic(Raster):
         ]
 
     def attribute_table(self, band: Band) -> pd.DataFrame | None:
-        """Each tile's table may list only its own classes."""
+        """The tiles' tables joined, since each may list only its own classes."""
         if (first := self.tiles[0].attribute_table(band)) is None:
             return None
         table = pd.concat([first, *(tile.attribute_table(band) for tile in self.tiles[1:])])
@@ -95,7 +99,7 @@ class Mosaic(Raster):
 
 def share_ground(rasters: Sequence[Raster]) -> bool:
     """Whether most of the smallest raster lies on all the others, as it does among layers."""
-    boxes = np.array([_outline(raster.grid, rasters[0].grid.crs) for raster in rasters])
+    boxes = np.array([_bounding_box(raster.grid, rasters[0].grid.crs) for raster in rasters])
     return shapely.intersection_all(boxes).area > 0.5 * shapely.area(boxes).min()
 
 
@@ -103,12 +107,12 @@ def lie_side_by_side(one: Raster, other: Raster) -> bool:
     """Whether two rasters have the same cells and share at most a margin, as tiles do."""
     if shared_offset(one.grid, other.grid) is None:
         return False
-    boxes = [_outline(raster.grid, one.grid.crs) for raster in (one, other)]
+    boxes = [_bounding_box(raster.grid, one.grid.crs) for raster in (one, other)]
     is_wrapped = any(box.bounds[2] > 180 for box in boxes) and crs_of(one.grid.crs).is_geographic
     return not is_wrapped and shapely.intersection(*boxes).area < 0.1 * shapely.area(boxes).min()
 
 
-def _outline(grid: Grid, crs: str) -> shapely.Polygon:
+def _bounding_box(grid: Grid, crs: str) -> shapely.Polygon:
     x, y = corners(grid)
     bounds = x.min(), y.min(), x.max(), y.max()
     if project := transformer(grid.crs, crs):
@@ -119,7 +123,7 @@ def _outline(grid: Grid, crs: str) -> shapely.Polygon:
 def mosaic_of(tiles: Sequence[Raster], label: str) -> Mosaic:
     """Join rasters whose cells line up, and that have the same bands."""
     first = tiles[0]
-    places = np.array([_place(tile, first) for tile in tiles])
+    places = np.array([_tile_window(tile, first) for tile in tiles])
     whole = Window(*places[:, :2].min(0).tolist(), *places[:, 2:].max(0).tolist())
     places -= [whole.top, whole.left] * 2
     for tile in tiles:
@@ -149,7 +153,7 @@ def mosaic_of(tiles: Sequence[Raster], label: str) -> Mosaic:
 
 
 def check_same_unit(files: Sequence[Raster]) -> None:
-    """Only a warning, since one unit has many spellings."""
+    """Warn if the files state different units. It is no error: one unit has many spellings."""
     units = {file.bands[0].unit: file.label for file in files if file.bands[0].unit}
     if len(units) > 1:
         each = listing(f"{label} is in {unit!r}" for unit, label in units.items())
@@ -157,7 +161,10 @@ def check_same_unit(files: Sequence[Raster]) -> None:
 
 
 def common_stem(tiles: Sequence[Raster]) -> str:
-    """``dem`` for dem-0-0 and dem-0-256; the folder's name for N45E006 and N45E007."""
+    """A name for the tiles together: the words that all their names start with, or their folder.
+
+    It is ``dem`` for dem-0-0 and dem-0-256, and the folder's name for N45E006 and N45E007.
+    """
     stems = [str(tile.stem) for tile in tiles]
     if len(set(stems)) == 1:
         return stems[0]
@@ -166,8 +173,8 @@ def common_stem(tiles: Sequence[Raster]) -> str:
     return words[1] if words else Path(tiles[0].label).absolute().parent.stem
 
 
-def _place(tile: Raster, first: Raster) -> Window:
-    """A tile's window on the grid of the first."""
+def _tile_window(tile: Raster, first: Raster) -> Window:
+    """A tile's window on the grid of the first. Refuses a tile whose cells do not line up."""
     if transformer(tile.grid.crs, first.grid.crs):
         raise InputError(
             f"{tile.label} is in {crs_name(tile.grid.crs)} and {first.label} in "
@@ -200,7 +207,7 @@ def _check_bands(tile: Raster, first: Raster) -> None:
 
 
 def _overlaps(places: np.ndarray, window: Window) -> list[tuple[int, Window]]:
-    """The tiles that meet a window, each with its part of it."""
+    """The index of each tile that meets a window, with the cells that the two share."""
     starts = np.maximum(places[:, :2], window[:2])
     stops = np.minimum(places[:, 2:], window[2:])
     met = np.flatnonzero((starts < stops).all(axis=1)).tolist()
@@ -208,17 +215,21 @@ def _overlaps(places: np.ndarray, window: Window) -> list[tuple[int, Window]]:
 
 
 def _check_overlaps(tiles: Sequence[Raster], places: np.ndarray) -> None:
-    """Tiles may share their margins, or nest as countries do. Layers or dates are no tiles."""
+    """Refuse files that cover the same ground as layers or dates do, and so are not tiles.
+
+    Tiles may share their margins, or nest as countries do.
+    """
     windows = [Window(*place) for place in places.tolist()]
     nested = (
-        (earlier, later, part)
+        (earlier, later, overlap)
         for later, window in enumerate(windows)
-        for earlier, part in _overlaps(places[:later], window)
-        if part.size > 0.5 * min(window.size, windows[earlier].size)
+        for earlier, overlap in _overlaps(places[:later], window)
+        if overlap.size > 0.5 * min(window.size, windows[earlier].size)
     )
-    for *pair, part in islice(nested, _MOST_COMPARED):
+    for *pair, overlap in islice(nested, _MOST_COMPARED):
         one, other = (
-            _middle(tiles[at], part.moved(-windows[at].top, -windows[at].left)) for at in pair
+            _read_middle(tiles[at], overlap.moved(-windows[at].top, -windows[at].left))
+            for at in pair
         )
         differs = np.abs(one - other) > 1e-3 * np.abs(one)
         is_twin = windows[pair[0]] == windows[pair[1]]
@@ -230,8 +241,8 @@ def _check_overlaps(tiles: Sequence[Raster], places: np.ndarray) -> None:
             )
 
 
-def _middle(tile: Raster, window: Window) -> np.ndarray:
-    """The first band in the middle of a window."""
+def _read_middle(tile: Raster, window: Window) -> np.ndarray:
+    """The first band's values in the middle of a window."""
     down, across = (max(size - _COMPARED_SIDE, 0) // 2 for size in window.shape)
     top, left, bottom, right = window
     middle = Window(top + down, left + across, bottom - down, right - across)

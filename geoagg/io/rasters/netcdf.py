@@ -85,7 +85,7 @@ def _groups(file: RasterFile, stamps: tuple[Stamp, ...]) -> Iterator[tuple[str, 
             path: _with_default_fills(
                 xr.open_dataset(NetCDF4DataStore(manager, path), **_AS_STORED)
             )
-            for path in _paths(NetCDF4DataStore(manager).ds)
+            for path in _group_paths(NetCDF4DataStore(manager).ds)
         }
     for path in sorted(groups):
         dataset = groups[path] = _with_axes(groups[path])
@@ -101,14 +101,17 @@ def _groups(file: RasterFile, stamps: tuple[Stamp, ...]) -> Iterator[tuple[str, 
         yield path, dataset
 
 
-def _paths(group: netCDF4.Dataset) -> Iterator[str]:
+def _group_paths(group: netCDF4.Dataset) -> Iterator[str]:
     yield group.path
     for child in group.groups.values():
-        yield from _paths(child)
+        yield from _group_paths(child)
 
 
 def _with_axes(dataset: xr.Dataset) -> xr.Dataset:
-    """In plain HDF5, dimensions have no names, and lon and lat are variables like any other."""
+    """The dataset with its CRS and its axes made coordinates.
+
+    In plain HDF5, dimensions have no names, and lon and lat are variables like any other.
+    """
     holders = [
         name
         for name, array in dataset.data_vars.items()
@@ -123,13 +126,17 @@ def _with_axes(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def _arrays(path: str, dataset: xr.Dataset) -> Iterator[tuple[str, xr.DataArray]]:
+    """The path and array of each variable in a group, with the group's `crs` attribute."""
     shared = {key: value for key, value in dataset.attrs.items() if key == "crs"}
     for name, array in dataset.data_vars.items():
         yield f"{path}/{name}".lstrip("/"), array.assign_attrs(shared | array.attrs)
 
 
 def _with_default_fills(dataset: xr.Dataset) -> xr.Dataset:
-    """NetCDF puts these in cells that were never written. Bytes need all their values."""
+    """Give integer variables NetCDF's default fill value, unless they declare their own.
+
+    NetCDF puts it in cells that were never written. Bytes get none: they need all their values.
+    """
     for array in dataset.data_vars.values():
         if array.dtype.kind in "iu" and array.dtype.itemsize > 1:
             default = netCDF4.default_fillvals[array.dtype.str[1:]]
@@ -138,12 +145,15 @@ def _with_default_fills(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def _open_netcdf(file: RasterFile, stamps: tuple[Stamp, ...], mode: Literal["r"]) -> Any:
-    """The library opens only plain files, and on Windows only those with an ASCII path."""
+    """Open a file with netCDF4, from memory if need be. Refuses one that is cut short.
+
+    The library opens only plain files, and on Windows only those with an ASCII path.
+    """
     if file.is_plain and (file.path.isascii() or sys.platform != "win32"):
         dataset = netCDF4.Dataset(file.path, mode)
         size = Path(file.path).stat().st_size
     else:
-        content = _mapped(file, stamps)
+        content = _memory_mapped(file, stamps)
         dataset = netCDF4.Dataset("content", mode, memory=content)
         size = len(content)
     # Beyond the end of a classic file, the library reads zeros.
@@ -156,7 +166,7 @@ def _open_netcdf(file: RasterFile, stamps: tuple[Stamp, ...], mode: Literal["r"]
     return dataset
 
 
-def _mapped(file: RasterFile, stamps: tuple[Stamp, ...]) -> mmap.mmap:
+def _memory_mapped(file: RasterFile, stamps: tuple[Stamp, ...]) -> mmap.mmap:
     """A file's content as memory, of which only the parts that are used are read."""
     if not file.is_plain:
         return _unpacked(file, stamps)
@@ -166,7 +176,10 @@ def _mapped(file: RasterFile, stamps: tuple[Stamp, ...]) -> mmap.mmap:
 
 @lru_cache(maxsize=16)
 def _unpacked(file: RasterFile, stamps: tuple[Stamp, ...]) -> mmap.mmap:
-    """The content in a temporary file that has no name, and so cannot outlive the process."""
+    """Download or unpack a file, and map the copy into memory. `stamps` only keys the cache.
+
+    The copy has no name, and so cannot outlive the process.
+    """
     with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile() as copy:
         path = Path(file.path)
         if is_address(file.path):

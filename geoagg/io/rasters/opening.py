@@ -21,10 +21,10 @@ _MOST_NOTED = 10
 def open_rasters(
     sources: Sequence[str], variable: str | None, crs: Any, *, is_named: bool, in_steps: bool
 ) -> list[Raster]:
-    """A raster for each variable, of which the files are tiles, unless they lie on each other.
+    """Open the sources as a raster for each variable, with files side by side as its tiles.
 
-    Then they are a series, if it is taken `in_steps`, to be picked or averaged; or else each a
-    raster of its own, if it will have a name of its own.
+    Files that cover the same ground become one series if `in_steps` is set, to be picked from or
+    averaged. Otherwise each is a raster of its own, if it will have a name of its own.
     """
     if len(sources) == 1 and is_cell_table(sources[0]):
         return [open_table(sources[0], crs)]
@@ -33,7 +33,7 @@ def open_rasters(
     by_variable: dict[str | None, list[Raster]] = defaultdict(list)
     with recording(silent=True) as said:
         for file in files:
-            for raster in _open(file, variable, crs):
+            for raster in _open_file(file, variable, crs):
                 by_variable[raster.variable].append(raster)
     rasters: list[Raster] = []
     for alike in by_variable.values():
@@ -52,7 +52,8 @@ def open_rasters(
     return rasters
 
 
-def _open(file: RasterFile, variable: str | None, crs: Any) -> Sequence[Raster]:
+def _open_file(file: RasterFile, variable: str | None, crs: Any) -> Sequence[Raster]:
+    """The rasters in one file, by the reader for its format. GDAL is tried if that finds none."""
     if (kind := file.format()) is None:
         return [open_gdal(file, variable, crs)]
     from geoagg.io.rasters.netcdf import NoMapsError, open_variables

@@ -109,7 +109,7 @@ def window_of(rows: slice, columns: slice) -> Window:
 
 
 def file_stamps(paths: Sequence[str]) -> tuple[Stamp, ...]:
-    """What tells that files have changed, short of reading them."""
+    """The path, size and time of change of each local file, which tell when it has changed."""
     # GDAL writes statistics to an .aux.xml beside any file that a GIS has merely displayed.
     local = [path for path in paths if not (path.endswith(".aux.xml") or is_address(path))]
     places = [Path(path).absolute() for path in local]

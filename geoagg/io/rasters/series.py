@@ -14,7 +14,10 @@ from geoagg.io.rasters.raster import Band, Raster, window_of
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Series(Raster):
-    """`origins` has, for each band, its file's position in `files` and its own index there."""
+    """Files on one grid as the bands of one raster.
+
+    `origins` has, for each band, its file's position in `files` and its own index there.
+    """
 
     files: tuple[Raster, ...]
     origins: tuple[tuple[int, int], ...]
@@ -22,8 +25,8 @@ class Series(Raster):
     def _read(self, bands: Sequence[Band], rows: slice, columns: slice) -> list[np.ma.MaskedArray]:
         read = []
         for file, alike in groupby(bands, lambda band: self.origins[band.index][0]):
-            own = [replace(band, index=self.origins[band.index][1]) for band in alike]
-            read += self.files[file].read(own, window_of(rows, columns))
+            file_bands = [replace(band, index=self.origins[band.index][1]) for band in alike]
+            read += self.files[file].read(file_bands, window_of(rows, columns))
         return read
 
     def __dask_tokenize__(self) -> object:
@@ -31,7 +34,10 @@ class Series(Raster):
 
 
 def series_of(files: Sequence[Raster], label: str) -> Series:
-    """Unless the files' own steps tell them apart, they are numbered in a dimension `file`."""
+    """Join files on one grid into one raster, with all their bands.
+
+    Unless the files' own steps tell them apart, they are numbered in a dimension `file`.
+    """
     first = files[0]
     for file in files:
         is_aligned = shared_offset(file.grid, first.grid) == (0, 0)

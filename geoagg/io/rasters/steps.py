@@ -31,7 +31,7 @@ def varying(bands: Sequence[Band]) -> list[str]:
 
 
 def _by_variable(bands: Sequence[Band]) -> dict[Step | None, list[Band]]:
-    """The bands of a GRIB file may be of several."""
+    """The bands grouped by variable, of which a GRIB file may have several."""
     groups = defaultdict(list)
     for band in bands:
         groups[band.steps.get("variable")].append(band)
@@ -39,14 +39,14 @@ def _by_variable(bands: Sequence[Band]) -> dict[Step | None, list[Band]]:
 
 
 def described_by_steps(bands: Sequence[Band]) -> list[Band]:
-    """Describe each field by its variable, and by whatever tells it from others of that."""
+    """The bands, each described by its variable and the steps that vary within that variable."""
     names = {key: ["variable", *varying(alike)] for key, alike in _by_variable(bands).items()}
     texts = ((step_text(b.steps[name]) for name in names[b.steps["variable"]]) for b in bands)
     return [replace(b, description="_".join(text)) for b, text in zip(bands, texts, strict=True)]
 
 
 def choices(bands: Sequence[Band]) -> str:
-    """``time (2020-01-01 to 2020-12-01), level (500, 850)``."""
+    """The bands' dimensions and steps, for a message: ``level (500, 850), band (1, 2)``."""
 
     def along(name: str) -> str:
         steps = [*map(step_text, dict.fromkeys(band.steps[name] for band in bands))]
@@ -56,7 +56,7 @@ def choices(bands: Sequence[Band]) -> str:
 
 
 def dimension(band: Band, name: str) -> str | None:
-    """The band's dimension that the user means. Any of dates answers to `time`."""
+    """The band's dimension called `name`, or None. "time" finds any dimension of dates."""
     if name in band.steps:
         return name
     dated = [key for key, step in band.steps.items() if isinstance(step, tuple)]
@@ -64,13 +64,14 @@ def dimension(band: Band, name: str) -> str | None:
 
 
 def _dimension_or_date(band: Band, name: str) -> str | None:
+    """Like `dimension`, but "year", "month", "day" and "hour" find the dates too."""
     return dimension(band, name) or (dimension(band, "time") if name in _DATE_PARTS else None)
 
 
 def check_dimensions(
     rasters: Sequence[Raster], select: Iterable[str], mean: Collection[str]
 ) -> None:
-    """One variable of a file may lack a dimension, but not all."""
+    """Refuse a dimension that no raster has. Some of a file's variables may lack it."""
     for name in (*select, *mean):
         find = dimension if name in mean else _dimension_or_date
         if not any(find(raster.bands[0], name) for raster in rasters):
@@ -84,11 +85,11 @@ def selected(bands: Sequence[Band], wanted: Mapping[str, Sequence[str]], label: 
     for name, entries in wanted.items():
         if (key := _dimension_or_date(bands[0], name)) is None:
             continue
-        part = _DATE_PARTS.index(name) if name != key and name in _DATE_PARTS else None
+        date_field = _DATE_PARTS.index(name) if name != key and name in _DATE_PARTS else None
         steps = {band.steps[key] for band in bands}
         kept = set()
         for entry in entries:
-            if not (found := {step for step in steps if _is_at(step, entry, part)}):
+            if not (found := {step for step in steps if _step_matches(step, entry, date_field)}):
                 raise InputError(f"{label} has no {name} {entry}. It has {choices(bands)}.")
             kept |= found
             if name in ("year", "time", key) and ".." in entry:
@@ -98,7 +99,10 @@ def selected(bands: Sequence[Band], wanted: Mapping[str, Sequence[str]], label: 
 
 
 def _check_span(steps: Sequence[Any], entry: str, label: str) -> None:
-    """A mean of 1991 to 2020 from a file that begins in 2019 is not what was asked for."""
+    """Warn if a range of dates reaches beyond the sorted `steps`.
+
+    A mean of 1991 to 2020 from a file that begins in 2019 is not what was asked for.
+    """
     if isinstance(steps[0], tuple):
         start, stop = (_date(end)[:2] for end in _ends(entry))
         if start < steps[0][: len(start)] or stop > steps[-1][: len(stop)]:
@@ -113,16 +117,21 @@ def _ends(entry: str) -> tuple[str, str]:
 
 
 def _date(text: str) -> tuple[int, ...]:
+    """The numbers in a date, which may be partial: (2020, 7) for ``2020-07``."""
     return tuple(map(int, re.findall(r"\d+", text)))[:5]
 
 
-def _is_at(step: Step, entry: str, part: int | None) -> bool:
+def _step_matches(step: Step, entry: str, date_field: int | None) -> bool:
+    """Whether a step is the value, or in the range ``A..B``, that `entry` gives.
+
+    If `date_field` is given, only that field of a date is compared: 0 is the year, 1 the month.
+    """
     if isinstance(step, str):
         return step == entry
     first, last = _ends(entry)
     if not entry or re.search(r"[^\d\s.:/+eT-]", entry):
         return False
-    if isinstance(step, tuple) and part is None:  # 2020-07 is all of that month
+    if isinstance(step, tuple) and date_field is None:  # 2020-07 is all of that month
         start = _date(first)
         stop = _date(last)
         return bool(start or stop) and start <= step[: len(start)] and step[: len(stop)] <= stop
@@ -132,8 +141,8 @@ def _is_at(step: Step, entry: str, part: int | None) -> bool:
     except ValueError:
         return False
     if isinstance(step, tuple):
-        number = step[part or 0]
-        wraps = bool(part) and low > high  # November to March
+        number = step[date_field or 0]
+        wraps = bool(date_field) and low > high  # November to March
         return not high < number < low if wraps else low <= number <= high
     return min(low, high) <= step <= max(low, high)
 
@@ -184,9 +193,9 @@ def averaged(
                 f"{raster.label} has {listing(map(step_text, repeated))} more than once. Each date "
                 "counts once, with the mean of its values. Are these all of one series?"
             )
-            raster = _means(raster, bands, {"file"}, with_nodata)
-            return _means(raster, raster.bands, over, lambda _, means: list(means))
-    return _means(raster, bands, over, with_nodata)
+            raster = _mean_raster(raster, bands, {"file"}, with_nodata)
+            return _mean_raster(raster, raster.bands, over, lambda _, means: list(means))
+    return _mean_raster(raster, bands, over, with_nodata)
 
 
 def _repeated_dates(bands: Sequence[Band], time: str) -> list[Step]:
@@ -196,9 +205,10 @@ def _repeated_dates(bands: Sequence[Band], time: str) -> list[Step]:
     return sorted({dict(steps)[time] for steps, count in copies.items() if count > fewest})
 
 
-def _means(
+def _mean_raster(
     raster: Raster, bands: Sequence[Band], over: set[str], with_nodata: _FillFinder
 ) -> MeanRaster:
+    """A raster with the mean of each group of bands that differ only in the dimensions `over`."""
     groups = defaultdict(list)
     for alike in _by_variable(bands).values():
         sample = alike[:: -(-len(alike) // _STEPS_SAMPLED)]

@@ -17,7 +17,10 @@ _EXACT_IN_FLOAT32 = 2**24
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class TableRaster(Raster):
-    """Only the listed cells are kept, in order of row, so a few may lie on a vast grid."""
+    """A table of cells as a raster.
+
+    Only the listed cells are kept, in order of row, so a few may lie on a vast grid.
+    """
 
     row: NDArray
     column: NDArray
@@ -61,5 +64,5 @@ def open_table(source: str, crs: Any) -> TableRaster:
 
 
 def _narrowed(values: NDArray) -> NDArray:
-    """As float32, like most rasters, unless that would merge class codes."""
+    """The values as float32, like most rasters, unless that would merge class codes."""
     return values if (np.abs(values) > _EXACT_IN_FLOAT32).any() else values.astype(np.float32)

@@ -50,6 +50,7 @@ class Terrain(Raster):
 
 
 def terrain_of(raster: Raster, elevation: Band) -> Terrain:
+    """A raster of the terrain measures, derived from one band of heights."""
     metres = metres_in(elevation.unit)
     if metres is None and "s" in (elevation.unit or "") and "-2" in (elevation.unit or ""):
         raise InputError(
@@ -130,19 +131,23 @@ class _Surface:
 
     @property
     def eastness(self) -> np.ndarray:
+        """The eastward component of the downhill direction, from -1 to 1."""
         return -self.gradient[0] / np.maximum(np.hypot(*self.gradient), 1e-30)
 
     @property
     def northness(self) -> np.ndarray:
+        """The northward component of the downhill direction, from -1 to 1."""
         return -self.gradient[1] / np.maximum(np.hypot(*self.gradient), 1e-30)
 
     @property
     def relief(self) -> np.ndarray:
+        """The range of heights among the cell and its neighbours."""
         rises = list(self.rises.values())
         return np.max(rises, axis=0, initial=0) - np.min(rises, axis=0, initial=0)
 
     @property
     def position(self) -> np.ndarray:
+        """How far the cell lies above the mean of its neighbours."""
         return -np.mean(list(self.rises.values()), axis=0)
 
 

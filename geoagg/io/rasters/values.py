@@ -35,14 +35,14 @@ def float_type(band: Band) -> np.dtype:
 
 def read_values(raster: Raster, bands: Sequence[Band], window: Window) -> list[np.ndarray]:
     """Each band over any window: NaN beyond the edges, and continued round the globe."""
-    return _read(raster, bands, window, _decode)
+    return _read_decoded(raster, bands, window, _decode)
 
 
 def read_classes(
     raster: Raster, bands: Sequence[Band], window: Window, codes: Sequence[float]
 ) -> list[np.ndarray]:
-    """The same as class numbers: `MISSING`, `UNLISTED`, and then the sorted `codes` in turn."""
-    return _read(raster, bands, window, partial(_classify, codes=np.array(codes, float)))
+    """Each band over any window as class numbers: `MISSING`, `UNLISTED`, then sorted `codes`."""
+    return _read_decoded(raster, bands, window, partial(_classify, codes=np.array(codes, float)))
 
 
 def distinct_values(raster: Raster, band: Band, block: Window) -> np.ndarray:
@@ -55,24 +55,27 @@ def distinct_values(raster: Raster, band: Band, block: Window) -> np.ndarray:
     return values[~np.isnan(values)]
 
 
-def _read(
+def _read_decoded(
     raster: Raster, bands: Sequence[Band], window: Window, decode: _Decoder
 ) -> list[np.ndarray]:
+    """Each band over any window, passed through `decode`. Cells off the raster are missing."""
     if window.clipped(raster.grid.shape) == window:
         return list(map(decode, raster.read(bands, window), bands))
     gaps = (decode(np.ma.MaskedArray([[0]], True, band.dtype), band) for band in bands)
     layers = [np.full(window.shape, gap) for gap in gaps]
-    for shift in _turns(raster, window):
+    for shift in _copy_offsets(raster, window):
         moved = window.moved(0, -shift)
         inside = moved.clipped(raster.grid.shape)
         if inside.size:
-            for layer, values in zip(layers, _read(raster, bands, inside, decode), strict=True):
+            for layer, values in zip(
+                layers, _read_decoded(raster, bands, inside, decode), strict=True
+            ):
                 layer[inside.within(moved)] = values
     return layers
 
 
-def _turns(raster: Raster, window: Window) -> range:
-    """The first column of each copy of the raster that may meet the window."""
+def _copy_offsets(raster: Raster, window: Window) -> range:
+    """The first column of each copy of the raster, round the globe, that may meet the window."""
     if not repeats_by_cell(raster.grid):
         return range(1)
     step = round(columns_per_turn(raster.grid) or 0)
@@ -99,6 +102,7 @@ def missing_cells(stored: np.ma.MaskedArray, band: Band) -> np.ndarray | np.bool
 
 
 def _decode(stored: np.ma.MaskedArray, band: Band) -> np.ndarray:
+    """Stored values as floats, with the band's scale and offset, and NaN where missing."""
     missing = missing_cells(stored, band)
     values = np.ascontiguousarray(stored.data, float_type(band))
     if missing.any():
@@ -109,6 +113,7 @@ def _decode(stored: np.ma.MaskedArray, band: Band) -> np.ndarray:
 
 
 def _classify(stored: np.ma.MaskedArray, band: Band, codes: np.ndarray) -> np.ndarray:
+    """Stored values as the class numbers of `read_classes`."""
     kind = stored.dtype.kind
     size = stored.dtype.itemsize
     if kind in "iu" and stored.size > 256**size:  # classify each possible value, not each cell
@@ -143,6 +148,7 @@ def valid_range(attrs: Mapping[Any, Any], band: Band) -> tuple[float, float]:
 
 
 def _stored_end(end: np.generic, band: Band) -> float:
+    """One end of a valid range as a stored value."""
     if end.dtype.kind == "f" and band.dtype.kind in "iu" and (band.scale, band.offset) != (1, 0):
         # Against the convention, some producers give the range of packed integers unpacked.
         return float(np.round((float(end) - band.offset) / band.scale))  # type: ignore[arg-type]
@@ -150,7 +156,10 @@ def _stored_end(end: np.generic, band: Band) -> float:
 
 
 def with_fill_values(raster: Raster, bands: Sequence[Band], codes: bool) -> list[Band]:
-    """Add to each band's nodata the usual fill values that cannot be among its data."""
+    """The bands, with the usual fill values that cannot be among their data added to `nodata`.
+
+    If the values are class `codes`, the largest integer of their type is never taken for one.
+    """
     if len(bands) > _BANDS_AT_ONCE:
         halves = bands[: len(bands) // 2], bands[len(bands) // 2 :]
         return [band for half in halves for band in with_fill_values(raster, half, codes)]
@@ -161,7 +170,10 @@ def with_fill_values(raster: Raster, bands: Sequence[Band], codes: bool) -> list
 
 
 def _extremes(sampled: tuple) -> np.ndarray:
-    """Of a band and its samples: each value that may be a fill, and the range of the others."""
+    """The sorted values in a band's samples that may be fills, and the others' least and greatest.
+
+    `sampled` is the band, followed by its samples.
+    """
     band, *samples = sampled
     values = np.concatenate([sample.compressed() for sample in samples])
     top = np.iinfo(band.dtype).max if band.dtype.kind in "iu" else _HUGE / 2
@@ -175,6 +187,10 @@ def _extremes(sampled: tuple) -> np.ndarray:
 
 
 def _with_fills(band: Band, values: np.ndarray, label: str, codes: bool) -> Band:
+    """The band, with the usual fill values that lie far from its data added to `nodata`.
+
+    `values` are from `_extremes`. Warns if they hold such a fill.
+    """
     values = values[~np.isin(values, _as_stored(band.nodata, band.dtype))]
     huge = np.abs(values.astype(np.float64)) > _HUGE
     if huge.any():
@@ -202,6 +218,7 @@ def _with_fills(band: Band, values: np.ndarray, label: str, codes: bool) -> Band
 
 
 def _within_range(values: np.ndarray, band: Band, label: str) -> np.ndarray:
+    """The values in the band's valid range, with a note or warning if any are outside it."""
     low, high = map(np.float64, band.valid)
     if (invalid := (values < low) | (values > high)).any():
         (warn if invalid.all() else note)(
@@ -212,6 +229,9 @@ def _within_range(values: np.ndarray, band: Band, label: str) -> np.ndarray:
 
 
 def _as_stored(fills: Sequence[float], dtype: np.dtype) -> np.ndarray:
-    """A file may declare its float32 fill value with the digits of a float64."""
+    """Values rounded as a band of this type stores them, to compare with its cells.
+
+    A file may declare its float32 fill value with the digits of a float64.
+    """
     with np.errstate(over="ignore"):
         return np.array(fills, dtype if dtype.kind == "f" else float)

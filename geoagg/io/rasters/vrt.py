@@ -34,12 +34,12 @@ def with_gaps(path: str, text_of: Callable[[str], str | None]) -> str | None:
             name.set("relativeToVRT", "0")
     for band in bands:
         band.set("dataType", _FLOATS[band.attrib["dataType"]])
-        _set(band, "NoDataValue", "nan")
+        _set_child(band, "NoDataValue", "nan")
         for source in band.findall("*[SourceFilename]"):
-            _look_inside(source, text_of)
+            _expose_inner_gaps(source, text_of)
     if bands and (warp := root.find("GDALWarpOptions")) is not None:
-        _set(warp, "WorkingDataType", "Float64")
-        _set(warp, "Option", "nan", name="INIT_DEST")
+        _set_child(warp, "WorkingDataType", "Float64")
+        _set_child(warp, "Option", "nan", name="INIT_DEST")
     return ElementTree.tostring(root, encoding="unicode") if bands else None
 
 
@@ -48,8 +48,8 @@ def folder_of(path: str) -> str:
     return os.path.dirname(path)  # noqa: PTH120
 
 
-def _look_inside(source: Element, text_of: Callable[[str], str | None]) -> None:
-    """A source that is itself a VRT has gaps of its own, through which earlier sources show."""
+def _expose_inner_gaps(source: Element, text_of: Callable[[str], str | None]) -> None:
+    """Rewrite a source that is itself a VRT, so that earlier sources show through its gaps."""
     (name,) = source.findall("SourceFilename")
     path = str(name.text)
     is_plain = source.tag in ("SimpleSource", "ComplexSource") and source.find("NODATA") is None
@@ -57,12 +57,13 @@ def _look_inside(source: Element, text_of: Callable[[str], str | None]) -> None:
         name.text = inner
         name.attrib = {}
         source.tag = "ComplexSource"
-        _set(source, "NODATA", "nan")
+        _set_child(source, "NODATA", "nan")
         for properties in source.findall("SourceProperties"):
             source.remove(properties)
 
 
-def _set(parent: Element, tag: str, text: str, **attributes: str) -> None:
+def _set_child(parent: Element, tag: str, text: str, **attributes: str) -> None:
+    """Set the text of the child with this tag and these attributes, adding it if need be."""
     alike = (child for child in parent.findall(tag) if child.attrib == attributes)
     if (child := next(alike, None)) is None:
         child = ElementTree.SubElement(parent, tag, attributes)

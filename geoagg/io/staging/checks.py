@@ -38,10 +38,10 @@ def check_name(path: PathLike) -> None:
     """Refuse a name that Windows takes for a device, or does not allow."""
     if sys.platform != "win32":
         return
-    for part in re.split(r"[/\\]", re.sub(r"^(\\\\\?\\)?([A-Za-z]:)?", "", os.fspath(path))):
-        if WINDOWS_DEVICE.match(part) or re.search(r'[<>:"|?*]', part):
-            fix = 'Leave out the \\ before the closing ".' if '"' in part else "Choose another."
-            raise InputError(f"Cannot write {path}: Windows does not allow the name {part}. {fix}")
+    for name in re.split(r"[/\\]", re.sub(r"^(\\\\\?\\)?([A-Za-z]:)?", "", os.fspath(path))):
+        if WINDOWS_DEVICE.match(name) or re.search(r'[<>:"|?*]', name):
+            fix = 'Leave out the \\ before the closing ".' if '"' in name else "Choose another."
+            raise InputError(f"Cannot write {path}: Windows does not allow the name {name}. {fix}")
 
 
 def check_replaceable(folder: Path, names: Iterable[str]) -> None:
@@ -58,6 +58,7 @@ def check_replaceable(folder: Path, names: Iterable[str]) -> None:
 
 
 def check_inputs_survive(folder: Path, inputs: list[PathLike], outputs: Iterable[str]) -> None:
+    """Refuse outputs that would replace an input."""
     if clashes := [name for name in outputs if is_input(folder / name, inputs)]:
         raise InputError(
             f"This run would replace its own input {listing(clashes)} in {folder}. "
@@ -66,6 +67,7 @@ def check_inputs_survive(folder: Path, inputs: list[PathLike], outputs: Iterable
 
 
 def is_input(file: Path, inputs: list[PathLike]) -> bool:
+    """Whether the file is one of the inputs, or lies inside one that is a folder."""
     return any(_is_within(absolute(file), absolute(path)) for path in inputs)
 
 

@@ -54,7 +54,7 @@ def remove_folder(folder: Path) -> None:
 
 
 def flush(folder: Path) -> None:
-    """Reach the disk before renaming: a network disk may say only now that it is full."""
+    """Force a folder's files to the disk. A network disk may say only now that it is full."""
     for file in files_in(folder):
         try:
             with file.open("rb+") as stream:

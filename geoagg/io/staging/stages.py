@@ -36,7 +36,7 @@ def check_folder(
     if not overwrite and any(file.name not in _CLUTTER for file in disk.files_in(target)):
         raise InputError(f"{path} already exists and is not empty. {OVERWRITE}")
     checks.check_inputs_survive(target, inputs, outputs)
-    checks.check_replaceable(target, _leaving(target, outputs, inputs))
+    checks.check_replaceable(target, _files_to_replace(target, outputs, inputs))
 
 
 @contextmanager
@@ -110,6 +110,7 @@ def staged_folder(
 
 
 def _check_file(path: PathLike, overwrite: bool) -> None:
+    """Refuse a path at which a file cannot be written, or may not be replaced."""
     checks.check_name(path)
     target = absolute(path)
     if target.is_dir():
@@ -124,6 +125,7 @@ def _check_file(path: PathLike, overwrite: bool) -> None:
 
 @contextmanager
 def _drafting(target: Path, path: PathLike) -> Iterator[Workspace]:
+    """Hold a workspace beside `target`, and keep its draft if another output cannot be placed."""
     with Workspace.beside(target).held(path) as workspace:
         try:
             yield workspace
@@ -135,6 +137,7 @@ def _drafting(target: Path, path: PathLike) -> Iterator[Workspace]:
 
 
 def _replace_run(workspace: Workspace, names: list[str], inputs: list[PathLike]) -> None:
+    """Exchange an earlier run's files for the new ones, `names`. The user's own are set aside."""
     target = workspace.home
     checks.check_inputs_survive(target, inputs, names)
     ours = _written_before(target)
@@ -143,18 +146,22 @@ def _replace_run(workspace: Workspace, names: list[str], inputs: list[PathLike])
         if name not in ours and name not in sidecars and os.path.lexists(target / name):
             _set_aside(target / name)
     workspace.swap(
-        leaving=[MANIFEST, *_leaving(target, names, inputs)], arriving=[*names, MANIFEST]
+        leaving=[MANIFEST, *_files_to_replace(target, names, inputs)], arriving=[*names, MANIFEST]
     )
     folders = {parent for name in ours for parent in Path(name).parents[:-1]}
     disk.remove_empty(target / folder for folder in sorted(folders, reverse=True))
 
 
 def _written_before(target: Path) -> list[str]:
+    """The files in `target` that its manifest says an earlier run wrote."""
     return [name for name in listed_names(target / MANIFEST, "files") if (target / name).is_file()]
 
 
-def _leaving(target: Path, outputs: list[str], inputs: list[PathLike]) -> list[str]:
-    """An earlier run's files and whatever has an output's name, with their sidecars."""
+def _files_to_replace(target: Path, outputs: list[str], inputs: list[PathLike]) -> list[str]:
+    """The names of an earlier run's files and of any with an output's name, with sidecars.
+
+    Inputs are never among them.
+    """
     owners = [*_written_before(target), *outputs]
     families = (
         with_sidecars(name) for name in owners if not checks.is_input(target / name, inputs)
@@ -165,6 +172,7 @@ def _leaving(target: Path, outputs: list[str], inputs: list[PathLike]) -> list[s
 
 
 def _set_aside(path: Path) -> None:
+    """Rename a file and its sidecars to NAME.old.SUFFIX, with a warning."""
     families = (with_sidecars(f"{path.stem}.old{n or ''}{path.suffix}") for n in count())
     spare = next(f for f in families if not any(os.path.lexists(path.parent / name) for name in f))
     for old, new in zip(with_sidecars(path.name), spare, strict=True):

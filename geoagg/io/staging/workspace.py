@@ -28,7 +28,10 @@ class NotInPlaceError(InputError):
 
 @dataclass(frozen=True)
 class Workspace:
-    """`new` holds what is being written, and `old` what it replaces in the folder above."""
+    """A hidden folder in which outputs are built.
+
+    Its `new` holds what is being written, and its `old` what that replaces in the folder above.
+    """
 
     folder: Path
 
@@ -44,10 +47,12 @@ class Workspace:
 
     @staticmethod
     def encloses(path: Path) -> bool:
+        """Whether the path lies inside any workspace."""
         return any(folder.name.endswith(_SUFFIX) for folder in path.parents)
 
     @property
     def home(self) -> Path:
+        """The folder in which the outputs are put."""
         return self.folder.parent
 
     @property
@@ -86,7 +91,7 @@ class Workspace:
         if not os.path.isdir(self.folder):  # noqa: PTH112 (pathlib raises where it may not look)
             return
         if not is_abandoned(self.folder):
-            raise self._in_use()
+            raise self._in_use_error()
         if self.is_kept:
             if (kept := self._bring_out()) == self.new:
                 raise InputError(
@@ -112,7 +117,7 @@ class Workspace:
 
     @contextmanager
     def finishing(self, path: PathLike) -> Iterator[None]:
-        """The work is done, so whatever stops the block from placing it, it is kept."""
+        """Guard the block that puts finished files in place: if it fails, they are kept."""
         disk.flush(self.new)
         try:
             yield
@@ -136,14 +141,17 @@ class Workspace:
         return NotInPlaceError(f"{cause} The finished results are kept in {self._bring_out()}.")
 
     def _begin(self, path: PathLike) -> Claim:
-        """Only writing shows what can be written: Windows' permissions are hidden from `access`."""
+        """Make the workspace, try writing in it, and claim it.
+
+        Only writing shows what can be written: Windows' permissions are hidden from `access`.
+        """
         try:
             self.new.mkdir(parents=True)
             (probe := self.new / ("_" * _LONGEST_NAME)).touch()
             probe.unlink()
             return Claim(self.folder)
         except FileExistsError:
-            raise self._in_use() from None
+            raise self._in_use_error() from None
         except OSError as error:
             disk.remove_folder(self.folder)
             # Windows says of a path that is too long that it does not exist.
@@ -172,6 +180,7 @@ class Workspace:
             (self.home / _INCOMPLETE).unlink(missing_ok=True)
 
     def _clear(self, claim: Claim) -> None:
+        """Undo any unfinished swap and delete the workspace, unless it holds kept results."""
         try:
             if self.is_kept:
                 return
@@ -182,7 +191,7 @@ class Workspace:
             claim.release()  # Windows cannot delete the lock's file while it is open
         disk.remove_folder(self.folder)
 
-    def _in_use(self) -> InputError:
+    def _in_use_error(self) -> InputError:
         return InputError(
             f"Another run is writing in {self.home}. Wait for it, or write somewhere else. "
             f"If there is none, delete {self.folder}."

@@ -23,7 +23,10 @@ _TRIED = 2**13  # values
 
 
 def chunk_length(sizes: Sequence[int]) -> int:
-    """A power of two, so that a small dataset is not mostly padding."""
+    """The values in a chunk: the power of two above the largest tile, up to a limit.
+
+    So a small dataset is not mostly padding.
+    """
     return min(1 << int(max(sizes, default=0)).bit_length(), _LONGEST_CHUNK)
 
 
@@ -47,21 +50,22 @@ class Column:
     length: int
 
     @property
-    def _stored(self) -> np.dtype:
+    def _stored_type(self) -> np.dtype:
         if self.dtype.kind in "OUT":
             return np.dtype(object)
         return np.dtype("<i8") if self.dtype.kind in "mM" else self.dtype.newbyteorder("<")
 
     def create(self, chunks: int) -> None:
+        """Make the empty array, with room for so many chunks."""
         import zarr
         from zarr.codecs import BloscCodec
 
-        size = self._stored.itemsize
+        size = self._stored_type.itemsize
         zarr.create_array(
             self.folder,
             shape=(chunks * self.length,),
             chunks=(self.length,),
-            dtype=str if self._stored.hasobject else self._stored,
+            dtype=str if self._stored_type.hasobject else self._stored_type,
             compressors=BloscCodec(cname="lz4", clevel=1, shuffle="shuffle", typesize=size),
             zarr_format=3,
         )
@@ -69,8 +73,8 @@ class Column:
 
     def write(self, first: int, values: np.ndarray) -> None:
         """Write values from the chunk `first` on."""
-        is_text = self._stored.hasobject
-        values = _as_json(values) if is_text else np.ascontiguousarray(values, self._stored)
+        is_text = self._stored_type.hasobject
+        values = _as_json(values) if is_text else np.ascontiguousarray(values, self._stored_type)
         for number, start in enumerate(range(0, len(values), self.length), first):
             chunk = values[start : start + self.length]
             if padding := self.length - len(chunk):
@@ -80,11 +84,11 @@ class Column:
 
     def read(self, first: int, size: int) -> np.ndarray:
         """Read `size` values from the chunk `first` on."""
-        chunks = np.empty((-(-size // self.length), self.length), self._stored)
+        chunks = np.empty((-(-size // self.length), self.length), self._stored_type)
         for number, chunk in enumerate(chunks, first):
             self._read_chunk(number, chunk)
         values = chunks.reshape(-1)[:size]
-        values = _from_json(values) if self._stored.hasobject else values
+        values = _from_json(values) if self._stored_type.hasobject else values
         return values.astype(self.dtype, copy=False)
 
     def _read_chunk(self, number: int, out: np.ndarray) -> None:
@@ -109,7 +113,10 @@ class Column:
 
 
 def _packed(chunk: np.ndarray) -> bytes:
-    """Measurements hardly shrink, and are written and read several times faster as they are."""
+    """A chunk in Blosc's format, compressed only if a trial shows that it shrinks.
+
+    Measurements hardly shrink, and are written and read several times faster as they are.
+    """
     trial = chunk[len(chunk) // 2 :][:_TRIED]
     shrinks = len(_PACKING.encode(trial)) < 0.75 * trial.nbytes
     return (_PACKING if shrinks else _COPYING).encode(chunk)

@@ -56,6 +56,7 @@ def write_store(ds: xr.Dataset, folder: Path) -> None:
 
 
 def _write_tiles(arrays: dict[Column, da.Array], starts: list[int], markers: Path) -> None:
+    """Write each tile that has no marker yet. `starts` has each tile's first chunk."""
     tiles = len(starts) - 1
     to_do = [tile for tile in range(tiles) if not (markers / str(tile)).exists()]
     if len(to_do) < tiles:
@@ -92,7 +93,10 @@ def _plan(ds: xr.Dataset) -> tuple[dict[str, Any], list[Any]]:
 
 
 def _column(folder: Path, plan: dict[str, Any], number: int) -> Column:
-    """Arrays are numbered, since a covariate's name need not be a legal file name."""
+    """The array of the plan's variable at position `number`.
+
+    Arrays are numbered, since a covariate's name need not be a legal file name.
+    """
     described = plan["variables"][number]
     size = int(np.prod(described["shape"]))
     length = plan["chunk"] if described["dims"] == ["member"] else chunk_length([size])
@@ -101,7 +105,7 @@ def _column(folder: Path, plan: dict[str, Any], number: int) -> Column:
 
 def read_store(folder: Path) -> xr.Dataset:
     """Open a whole store lazily."""
-    plan = _whole_plan(folder)
+    plan = _complete_plan(folder)
     data: dict[str, xr.Variable] = {}
     coords: dict[str, xr.Variable] = {}
     values: np.ndarray | da.Array
@@ -109,7 +113,7 @@ def read_store(folder: Path) -> xr.Dataset:
         column = _column(folder, plan, number)
         shape = described["shape"]
         if described["dims"] == ["member"]:
-            values = _lazily(column, plan["tiles"])
+            values = _lazy_array(column, plan["tiles"])
         else:
             values = column.read(0, int(np.prod(shape))).reshape(shape)
         variable = xr.Variable(described["dims"], values, described["attrs"], fastpath=True)
@@ -122,7 +126,8 @@ def read_store(folder: Path) -> xr.Dataset:
     return xr.Dataset(data, unit_coordinates(ids), plan["attrs"]).assign_coords(coords)
 
 
-def _whole_plan(folder: Path) -> dict[str, Any]:
+def _complete_plan(folder: Path) -> dict[str, Any]:
+    """The store's plan. Refuses a store that is absent, incomplete or of another format."""
     plan = plan_in(folder)
     if plan is not None and plan.get("format") != FORMAT:
         raise InputError(
@@ -141,13 +146,14 @@ def _whole_plan(folder: Path) -> dict[str, Any]:
     )
 
 
-def _lazily(column: Column, tiles: list[int]) -> da.Array:
+def _lazy_array(column: Column, tiles: list[int]) -> da.Array:
     each = zip(first_chunks(tiles, column.length), tiles, strict=False)
     readers = [partial(column.read, first, size) for first, size in each]
     return from_tiles(column.folder, readers, tiles, column.dtype)
 
 
 def plan_in(folder: Path) -> dict[str, Any] | None:
+    """The plan of the member store in `folder`, or None if there is none."""
     try:
         return json.loads((folder / "zarr.json").read_bytes())["attributes"]["geoagg_members"]
     except (OSError, ValueError, KeyError, TypeError):
@@ -159,13 +165,14 @@ def remove_store(folder: Path) -> None:
     if not folder.exists():
         return
     check_ours(folder)
-    for part in folder.iterdir():
-        if part.is_dir():
-            shutil.rmtree(part)
+    for child in folder.iterdir():
+        if child.is_dir():
+            shutil.rmtree(child)
     shutil.rmtree(folder)
 
 
 def beside(path: Path, suffix: str) -> Path:
+    """The path with a further suffix: PATH.SUFFIX."""
     return path.with_name(f"{path.name}.{suffix}")
 
 

@@ -90,6 +90,7 @@ def cache_members(
 
 
 def _budget(memory: int | str | None, client: Any) -> float:
+    """The bytes that members may take in memory: `memory`, or else the default."""
     if memory is None:
         workers = client.scheduler_info(n_workers=-1)["workers"].values() if client else ()
         return sum(worker["memory_limit"] or 0 for worker in workers) / 3 or DEFAULT_MEMORY

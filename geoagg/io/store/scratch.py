@@ -28,7 +28,11 @@ _TRIED = 2**12  # values
 
 
 def spill(ds: xr.Dataset, parent: Path, client: Any) -> xr.Dataset:
-    """`ds`, with each lazy variable that is not yet on disk in a temporary folder in `parent`."""
+    """Write the lazy variables to a temporary folder in `parent`, and read them from there.
+
+    Returns the dataset with those variables replaced. Any that are on disk already stay as they
+    are.
+    """
     ds = ds.unify_chunks()
     lazy = {
         name: v
@@ -44,7 +48,7 @@ def spill(ds: xr.Dataset, parent: Path, client: Any) -> xr.Dataset:
             if client and not all(client.run(os.path.isdir, str(lease.folder)).values()):
                 raise FileNotFoundError("not every worker can see that folder")
             dtypes = [variable.dtype for variable in lazy.values()]
-            writers = {t: partial(_write, lease.folder, t, dtypes) for t in range(len(tiles))}
+            writers = {t: partial(_write_tile, lease.folder, t, dtypes) for t in range(len(tiles))}
             write_tiles([variable.data for variable in lazy.values()], writers)
         except BaseException:
             lease.end()
@@ -58,13 +62,13 @@ def spill(ds: xr.Dataset, parent: Path, client: Any) -> xr.Dataset:
     for number, (name, variable) in enumerate(lazy.items()):
         files = (lease.folder / f"{number}-{tile}" for tile in range(len(tiles)))
         sized = zip(files, tiles, strict=True)
-        readers = [partial(_read, file, size, variable.dtype, lease) for file, size in sized]
+        readers = [partial(_read_tile, file, size, variable.dtype, lease) for file, size in sized]
         values = from_tiles(lease.folder / str(number), readers, tiles, variable.dtype)
         stored[name] = xr.Variable(variable.dims, values, variable.attrs)
     return ds.assign(stored)
 
 
-def _write(folder: Path, tile: int, dtypes: list[np.dtype], *columns: NDArray) -> None:
+def _write_tile(folder: Path, tile: int, dtypes: list[np.dtype], *columns: NDArray) -> None:
     for number, (column, dtype) in enumerate(zip(columns, dtypes, strict=True)):
         values = np.ascontiguousarray(column, dtype)
         with (folder / f"{number}-{tile}").open("wb") as file:
@@ -75,7 +79,7 @@ def _write(folder: Path, tile: int, dtypes: list[np.dtype], *columns: NDArray) -
 
 
 def _packed(values: NDArray) -> NDArray:
-    """The values, or else, in fewer bytes: their runs' step, lengths and first values."""
+    """The values, or, if that is much shorter, their runs: the step, lengths and first values."""
     if values.itemsize in (4, 8):
         bits = values.view(f"i{values.itemsize}")  # so that NaN equals NaN
         tried = np.diff(bits[len(bits) // 2 :][:_TRIED])
@@ -87,8 +91,11 @@ def _packed(values: NDArray) -> NDArray:
     return values
 
 
-def _read(file: Path, size: int, dtype: np.dtype, lease: object) -> NDArray:
-    """`lease` is an argument so that the folder outlives every graph that reads it."""
+def _read_tile(file: Path, size: int, dtype: np.dtype, lease: object) -> NDArray:
+    """Read one variable of one tile, and expand any runs.
+
+    `lease` is an argument so that the folder outlives every graph that reads it.
+    """
     try:
         stored = np.fromfile(file, np.uint8)
         if dtype.hasobject:
@@ -130,6 +137,7 @@ class _TemporaryFolder:
 
 
 def _remove_if_owner(folder: Path, claim: Claim, made: list[Path], owner: int) -> None:
+    """Delete the temporary folder, and the parents `made` for it, but not in a forked process."""
     if os.getpid() == owner:
         claim.release()
         remove_folder(folder)

@@ -27,7 +27,7 @@ def write_tiles(arrays: Sequence[da.Array], writers: Mapping[int, Callable[..., 
         graph.update(array.dask)
     for index, (tile, write) in enumerate(writers.items()):
         chunks = [TaskRef((array.name, tile)) for array in arrays]
-        graph[name, index] = Task((name, index), _written, write, *chunks)
+        graph[name, index] = Task((name, index), _write_task, write, *chunks)
     with reporting(name, len(writers)):
         da.Array(graph, name, ((1,) * len(writers),), bool).compute()
 
@@ -35,12 +35,14 @@ def write_tiles(arrays: Sequence[da.Array], writers: Mapping[int, Callable[..., 
 def from_tiles(
     source: Path, readers: Sequence[Callable[[], NDArray]], sizes: Sequence[int], dtype: Any
 ) -> da.Array:
+    """A lazy array with a chunk from each reader. Its name is made from `source`."""
     name = STORED + tokenize(str(source))
     graph = {(name, tile): Task((name, tile), read) for tile, read in enumerate(readers)}
     return da.Array(graph, name, (tuple(sizes),), meta=np.empty(0, dtype))
 
 
-def _written(write: Callable[..., None], *chunks: NDArray) -> NDArray:
+def _write_task(write: Callable[..., None], *chunks: NDArray) -> NDArray:
+    """Write one tile, and return a token chunk for dask."""
     write(*chunks)
     return np.ones(1, bool)
 

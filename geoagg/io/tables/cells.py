@@ -46,7 +46,7 @@ def as_grid(rows: list[list[Any]]) -> pd.DataFrame:
 
 
 def holds_text(column: pd.Series) -> bool:
-    """Whether the column's type leaves open what its cells are."""
+    """Whether the column is of strings or mixed scalars, whose cells have yet to be parsed."""
     return isinstance(column.dtype, pd.StringDtype) or (
         column.dtype == object and not holds_objects(column)
     )
@@ -80,7 +80,10 @@ def as_text(column: pd.Series) -> pd.Series:
 
 
 def is_missing(text: pd.Series) -> pd.Series:
-    """The cells that are empty or say so. Nan is in Thailand, and NA among countries Namibia."""
+    """Which cells are empty, or say so, as ``n/a`` does.
+
+    Among names, Nan is a province of Thailand; among country codes, NA is Namibia.
+    """
     distinct = pd.Series(text.unique())
     missing = distinct.str.lower().isin(("", *NOT_AVAILABLE))
     others = distinct[~missing]
@@ -102,7 +105,7 @@ def plain_words(text: object) -> str:
 
 
 def first_cell(column: pd.Series, among: np.ndarray | pd.Series, name: str) -> str:
-    """``Row 7 of t.csv has '1.2.3' under 'corn'``, to begin a message."""
+    """Cite the first cell that `among` marks: ``Row 7 of t.csv has '1.2.3' under 'corn'``."""
     at = np.argmax(among)
     text = cell_text(column.iloc[at])
     return f"Row {column.index[at]} of {name} has {text!r} under {column.name!r}"

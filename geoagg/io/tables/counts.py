@@ -12,18 +12,18 @@ _MONEY = re.compile(
 
 
 def is_amount(text: str) -> bool:
-    """``Production (t)`` or ``population``, but not a yield."""
+    """Whether the text names an amount, such as ``Production (t)`` or ``population``: no rate."""
     return stated(text).is_other and not names_a_rate(text)
 
 
 def may_be_count(text: str) -> bool:
-    """Anything that does not say that it is an area, a share or a rate."""
+    """Whether the text does not say that it is an area, a share or a rate."""
     said = stated(text)
     return not names_a_rate(text) and (said.is_other or not (said.measure or said.names_area))
 
 
 def likeliest_counts(texts: Iterable[str]) -> list[str]:
-    """Those that may be counts. Money is one only where there is no other."""
+    """The distinct texts that may name counts, without those of money if there are others."""
     possible = [text for text in dict.fromkeys(texts) if may_be_count(text)]
     return [text for text in possible if not is_money(text)] or possible
 

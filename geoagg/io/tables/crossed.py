@@ -40,12 +40,16 @@ def stacked(
     above: Mapping[Any, list[Any]],
     figures: Mapping[str, pd.DataFrame],
 ) -> pd.DataFrame:
-    """A row for each cell of `figures`, which are of one shape, under the number of its row."""
+    """A cross table as a long one, with a row for each cell, indexed by its row's number.
+
+    `left` has the labels of each row, and `above` those of each column. Each frame in `figures`
+    becomes a column, and all have one shape.
+    """
     shape = next(iter(figures.values()))
     rows, columns = np.divmod(np.arange(shape.size), shape.shape[1])
     table = {title: column.array[rows] for title, column in left.items()}
     table |= {title: pd.Series(row).array[columns] for title, row in above.items()}
-    table |= {title: own.to_numpy(dtype=object).ravel() for title, own in figures.items()}
+    table |= {title: frame.to_numpy(dtype=object).ravel() for title, frame in figures.items()}
     return pd.DataFrame(table, index=shape.index[rows])
 
 

@@ -38,7 +38,7 @@ def read_bytes(path: Path) -> bytes:
 
 
 def read_blocks(path: Path, size: int = 2**22) -> Iterator[bytes]:
-    """The same, a block at a time."""
+    """The file's content a block at a time, unpacked if it is compressed."""
     if not path.is_file():
         cause = "is a folder" if path.is_dir() else "does not exist"
         raise InputError(f"{path} {cause}. Give the path of a CSV, TSV, Excel or Parquet file.")
@@ -53,6 +53,10 @@ def read_blocks(path: Path, size: int = 2**22) -> Iterator[bytes]:
 
 
 def _unpacked(file: io.BufferedReader, limit: int, path: Path) -> IO[bytes] | io.BufferedIOBase:
+    """A stream of the content of a gzip, bzip2, xz or zip; or the file itself if it is none.
+
+    A workbook is a zip too, but is left packed.
+    """
     start = file.peek(10)
     if start.startswith(b"\x1f\x8b"):
         return gzip.GzipFile(fileobj=file)
@@ -97,7 +101,7 @@ def decode(data: bytes, name: str, encoding: str | None) -> str:
                 f"Line {line} of {name} is not {codec} text. Set another encoding, "
                 "as in FILE::encoding=cp1252, or save the file as UTF-8."
             ) from error
-        text = _by_guess(data, name)
+        text = _decode_by_guess(data, name)
     text = text.rstrip("\0")
     if "\0" in text:
         raise InputError(
@@ -108,6 +112,7 @@ def decode(data: bytes, name: str, encoding: str | None) -> str:
 
 
 def _unmarked_utf16(data: bytes) -> str | None:
+    """The codec of UTF-16 that has no byte order mark, told by its zero bytes; or None."""
     head = data[:2000]
     even = head[::2].count(0)
     odd = head[1::2].count(0)
@@ -116,8 +121,11 @@ def _unmarked_utf16(data: bytes) -> str | None:
     return None
 
 
-def _by_guess(data: bytes, name: str) -> str:
-    """Digits and codes are alike in every code page, so only names are in doubt."""
+def _decode_by_guess(data: bytes, name: str) -> str:
+    """Decode bytes that are not valid UTF-8, as damaged UTF-8 or as Windows-1252, and warn.
+
+    Digits and codes are alike in every code page, so only names are in doubt.
+    """
     text = data.decode("utf-8", errors="replace")
     if text.count("\ufffd") < len(re.findall(r"[^\x00-\x7f\ufffd]", text)) / 2:
         line = text.count("\n", 0, text.index("\ufffd")) + 1

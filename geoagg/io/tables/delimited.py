@@ -24,7 +24,7 @@ _LARGE = 200_000
 
 def split_text(text: str, name: str) -> tuple[pd.DataFrame, str]:
     """The text's trimmed cells, indexed by row number, and the delimiter between them."""
-    if (records := _records(text)) is not None:
+    if (records := _json_records(text)) is not None:
         return records, ","
     if re.match(r"\s*(<(!doctype|html|\?xml|table)|\[?\s*\{\s*\")", text[:200], re.IGNORECASE):
         raise InputError(f"{name} holds HTML, XML or JSON, not a table. Export it as CSV.")
@@ -41,12 +41,15 @@ def split_text(text: str, name: str) -> tuple[pd.DataFrame, str]:
 
 
 def usual_decimal(delimiter: str) -> str | None:
-    """Where the comma is the decimal mark, programs put something else between cells."""
+    """The decimal mark that a delimiter implies: a point between commas, or else None.
+
+    Where the comma is the decimal mark, programs put something else between cells.
+    """
     return "." if delimiter == "," else None
 
 
-def _records(text: str) -> pd.DataFrame | None:
-    """JSON that is a list of flat records, as APIs give a table, under a row of its keys."""
+def _json_records(text: str) -> pd.DataFrame | None:
+    """The cells of a JSON list of flat records, under a row of its keys; None for other text."""
     try:
         records = json.loads(text) if re.match(r"\s*\[\s*\{", text[:200]) else []
         keys = list(dict.fromkeys(key for record in records for key in record))
@@ -58,7 +61,7 @@ def _records(text: str) -> pd.DataFrame | None:
     return as_grid([keys, *rows]).apply(as_text)
 
 
-def _sample(text: str, delimiter: str) -> list[list[str]]:
+def _first_rows(text: str, delimiter: str) -> list[list[str]]:
     lines = io.StringIO(text[:_SAMPLE_CHARACTERS], newline="")
     try:
         rows = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
@@ -69,13 +72,13 @@ def _sample(text: str, delimiter: str) -> list[list[str]]:
 
 def _likeliest_delimiter(text: str) -> str:
     unquoted = re.sub(r'"[^"]*"', '""', text[:_SAMPLE_CHARACTERS])
-    fits = {delimiter: _fit(_sample(unquoted, delimiter)) for delimiter in _DELIMITERS}
+    fits = {delimiter: _table_score(_first_rows(unquoted, delimiter)) for delimiter in _DELIMITERS}
     best = max(fits, key=fits.__getitem__)
     return best if fits[best] else ","
 
 
-def _fit(rows: list[list[str]]) -> tuple[int, ...]:
-    """How much the rows look like a table: of one width, with names above figures."""
+def _table_score(rows: list[list[str]]) -> tuple[int, ...]:
+    """A score, to be compared, of how like a table the rows are: even, with names over figures."""
     rows = [row for row in rows if row]
     if not (widths := Counter(len(row) for row in rows if len(row) > 1)):
         return ()
@@ -87,10 +90,10 @@ def _fit(rows: list[list[str]]) -> tuple[int, ...]:
 
 
 def _split_quickly(text: str, delimiter: str) -> pd.DataFrame | None:
-    """Arrow's parser, which is ten times quicker but takes only even rows and tidy quotes."""
+    """Split text with Arrow, which is ten times quicker; None if rows or quotes are untidy."""
     if '"' in text and (text.count('"') % 2 or f'{delimiter} "' in text):
         return None
-    names = [str(i) for i in range(max(map(len, _sample(text, delimiter)), default=1))]
+    names = [str(i) for i in range(max(map(len, _first_rows(text, delimiter)), default=1))]
     try:
         table = pyarrow.csv.read_csv(
             pa.BufferReader(text.encode()),
@@ -106,6 +109,7 @@ def _split_quickly(text: str, delimiter: str) -> pd.DataFrame | None:
 
 
 def _split(text: str, delimiter: str, name: str) -> pd.DataFrame:
+    """Split text with Python's parser, which takes uneven rows. Refuses an unclosed quote."""
     # A quote that never closes swallows every later row, and with them this last one.
     lines = io.StringIO(f"{text}\nend", newline="")
     rows: list[list[str]] = []

@@ -35,8 +35,8 @@ def read_worksheets(data: bytes, name: str, sheet: str | int | None) -> dict[str
         book = CalamineWorkbook.from_filelike(io.BytesIO(data))
         titles = [s.name for s in book.sheets_metadata if s.visible == SheetVisibleEnum.Visible]
         if sheet is not None:
-            titles = [_title(book.sheet_names, sheet, name)]
-        displayed = _displayed(data, titles) if is_xlsx(data) else {}
+            titles = [_sheet_title(book.sheet_names, sheet, name)]
+        displayed = _cells_with_percents(data, titles) if is_xlsx(data) else {}
         grids = {}
         for title in titles:
             page = book.get_sheet_by_name(title)
@@ -53,7 +53,8 @@ def read_worksheets(data: bytes, name: str, sheet: str | int | None) -> dict[str
     return grids
 
 
-def _title(titles: list[str], sheet: str | int, name: str) -> str:
+def _sheet_title(titles: list[str], sheet: str | int, name: str) -> str:
+    """The title of the sheet that is given by name, or by number from 1."""
     if found := similar_names(titles, sheet):
         return found[0]
     if str(sheet).isdecimal() and 1 <= int(sheet) <= len(titles):
@@ -77,8 +78,8 @@ def only_table(grids: dict[str, pd.DataFrame], name: str, headers: Sequence[str]
     return used[titles[0]] if titles else pd.DataFrame()
 
 
-def _displayed(data: bytes, titles: list[str]) -> dict[str, list[list[Any]]]:
-    """Cells by openpyxl, which unlike calamine tells 25% from 0.25."""
+def _cells_with_percents(data: bytes, titles: list[str]) -> dict[str, list[list[Any]]]:
+    """The sheets' rows by title, read with openpyxl, which unlike calamine tells 25% from 0.25."""
     import openpyxl  # slow to import, and most runs read no workbook
 
     with warnings.catch_warnings():
@@ -87,10 +88,11 @@ def _displayed(data: bytes, titles: list[str]) -> dict[str, list[list[Any]]]:
         pages = [page for page in book.worksheets if page.title in titles]
         for page in pages:
             page.reset_dimensions()  # some programs record a size that would cut the table short
-        return {page.title: [[_value(c) for c in row] for row in page.rows] for page in pages}
+        return {page.title: [[_cell_value(c) for c in row] for row in page.rows] for page in pages}
 
 
-def _value(cell: Any) -> object:
+def _cell_value(cell: Any) -> object:
+    """A cell's value, as a `Percent` if it is displayed as one."""
     if type(cell.value) in (int, float) and "%" in re.sub(r'".*?"|\\.', "", cell.number_format):
         return Percent(cell.value)
     return "" if cell.value is None else cell.value

@@ -15,7 +15,7 @@ def header_span(rows: list[Row], main: int) -> tuple[int, int]:
     """The first and last of the rows that make one header with the row `main`."""
     numeric = _numeric_columns(rows[main + 1 :])
     first = last = main
-    while last + 2 < len(rows) and _continues(rows[last + 1], rows[main], numeric):
+    while last + 2 < len(rows) and _continues_header(rows[last + 1], rows[main], numeric):
         last += 1
     while first and _stands_over(rows[first - 1], rows[first : last + 1], numeric):
         first -= 1
@@ -28,21 +28,22 @@ def header_levels(header: list[Row], body: list[Row]) -> list[tuple[str, ...]]:
     numeric = _numeric_columns(body)
     for i in range(1, len(columns)):
         left = columns[i - 1]
-        own = columns[i]
+        column_headings = columns[i]
         if i not in numeric and any(row[i] for row in body):
             continue
         for level in range(len(header) - 1):
-            if own[level] and own[level] != left[level]:
+            if column_headings[level] and column_headings[level] != left[level]:
                 break
-            if any(own[level + 1 :]) and set(left[level + 1 :]) - {"", left[level]}:
-                own[level] = left[level]
+            if any(column_headings[level + 1 :]) and set(left[level + 1 :]) - {"", left[level]}:
+                column_headings[level] = left[level]
     return [tuple(dict.fromkeys(filter(None, column))) for column in columns]
 
 
 def misplaced_heading(header: list[Row], body: list[Row]) -> str | None:
-    """A heading in the middle or at the end of its columns, where it would spread to the next's.
+    """A heading that is not over the first of its columns, or None if there is none.
 
-    The headings below it come round again, and it does not stand where their round begins.
+    It would spread to the next heading's columns. It shows where the headings below it repeat, and
+    it does not stand where a repeat begins.
     """
     numeric = sorted(_numeric_columns(body))
     for upper, lower in pairwise(header):
@@ -71,7 +72,10 @@ def column_names(main: Row, levels: list[tuple[str, ...]], body: list[Row]) -> l
 
 
 def _numeric_columns(rows: list[Row]) -> set[int]:
-    """Judged by the rows with figures, since others may be headings or notes."""
+    """The positions of the columns that hold mostly figures.
+
+    Only rows with figures are judged, since others may be headings or notes.
+    """
     data = [row for row in rows if not _has_no_data(row)] or rows[1:]
     numeric = set()
     for i, column in enumerate(zip(*data, strict=True)):
@@ -82,6 +86,7 @@ def _numeric_columns(rows: list[Row]) -> set[int]:
 
 
 def _has_no_data(row: Row) -> bool:
+    """Whether the row has no figure other than years."""
     return not any(is_figure(cell) and not YEAR.fullmatch(cell) for cell in row)
 
 
@@ -91,12 +96,12 @@ def _is_sentence(row: Row) -> bool:
 
 
 def numbers_columns(row: Row) -> bool:
-    """Yearbooks number their columns in a row below the headings: 1, 2, 3 or (1), (2), (3)."""
+    """Whether the row only numbers the columns, as in yearbooks: 1, 2, 3 or (1), (2), (3)."""
     numbers = [cell.strip("()-") for cell in row if cell]
     return len(numbers) > 2 and numbers == [str(i + 1) for i in range(len(numbers))]
 
 
-def _continues(row: Row, main: Row, numeric: set[int]) -> bool:
+def _continues_header(row: Row, main: Row, numeric: set[int]) -> bool:
     """Whether a row below the header's main one has headings where the data have figures."""
     over_figures = [row[i] for i in numeric if row[i]]
     if not _has_no_data(row):

@@ -66,7 +66,7 @@ def match_ids(
         found |= _matches(missing, lookup)
     if any(id not in found and is_name(id) for id in ids):
         labels = codes if names is None else _texts(names).tolist()
-        found |= _without_additions(ids, labels, found)
+        found |= _matches_without_additions(ids, labels, found)
     unique = np.array([at[0] if len(at := found.get(id, ())) == 1 else -1 for id in ids], np.intp)
     return Match(
         positions=unique[rows],
@@ -91,7 +91,7 @@ def key_columns(columns: Iterable[Any], id: str) -> list[Any]:
 
 
 def joined_ids(parts: pd.DataFrame) -> pd.Series:
-    """A key of several columns as one id: ``North / Hill``. Empty if any part is."""
+    """A key of several columns as one id: ``North / Hill``. Empty if any of its cells is."""
     first, *rest = texts = [as_text(column) for _, column in parts.items()]
     for text in rest:
         first = first + KEY_SEPARATOR + text.array
@@ -99,7 +99,10 @@ def joined_ids(parts: pd.DataFrame) -> pd.Series:
 
 
 def padded_codes(parts: pd.DataFrame, codes: Iterable[str]) -> pd.Series | None:
-    """Each row's parts as one code, padded with zeros in the one way that best fits `codes`."""
+    """Each row's cells joined as one code, padded with zeros in the way that best fits `codes`.
+
+    State 19 and county 1 make 19001. The result is None if no one way fits best.
+    """
     known = {id_key(code): len(bare_code(code)) for code in codes}
     rows, distinct = pd.factorize(pd.MultiIndex.from_frame(parts.apply(as_text)))
     bare = [[id_key(part) for part in row] for row in distinct]
@@ -109,6 +112,7 @@ def padded_codes(parts: pd.DataFrame, codes: Iterable[str]) -> pd.Series | None:
         return (row[0] + "".join(map(str.zfill, row[1:], widths))).zfill(width)
 
     def fit(widths: tuple[int, ...]) -> int:
+        """How many distinct rows make a known code with these widths."""
         fitting = (row for row in bare if all(map(operator.le, map(len, row[1:]), widths)))
         return sum(id_key(code(row, widths)) in known for row in fitting if all(row))
 
@@ -120,7 +124,10 @@ def padded_codes(parts: pd.DataFrame, codes: Iterable[str]) -> pd.Series | None:
 
 
 def are_us_counties(codes: Iterable[str]) -> bool:
-    """County FIPS codes have five digits and, unlike other countries' codes, are mostly odd."""
+    """Whether the codes look like those of US counties.
+
+    County FIPS codes have five digits and, unlike other countries' codes, are mostly odd.
+    """
     padded = [bare_code(code).zfill(5) for code in codes]
     if not all(len(code) == 5 and code.isdecimal() for code in padded):
         return False
@@ -134,11 +141,12 @@ def _texts(ids: Iterable[Any]) -> pd.Series:
 
 
 def _matches(ids: list[str], lookup: _Lookup) -> dict[str, Sequence[int]]:
+    """The positions that `lookup` finds for each id, without the ids for which it finds none."""
     return {id: at for id in ids if id and (at := lookup(id))}
 
 
 def _fallbacks(ids: list[str], codes: list[str], names: Iterable[Any] | None) -> Iterable[_Lookup]:
-    """Ever looser ways to match, each built only if ids are left over."""
+    """Ever looser lookups of ids, each built only if ids are left over."""
     yield _by_key(codes, lambda id: folded(bare_code(id)))
     by_number = _by_number(ids, codes)
     yield by_number
@@ -151,10 +159,12 @@ def _fallbacks(ids: list[str], codes: list[str], names: Iterable[Any] | None) ->
         yield _by_key(labels, lambda name: re.sub(r" (county|parish)$", "", _name_key(name)))
 
 
-def _without_additions(
+def _matches_without_additions(
     ids: list[str], labels: list[str], found: dict[str, Sequence[int]]
 ) -> dict[str, Sequence[int]]:
-    """``Bogor*`` is Bogor. So is ``Bogor District``, if most of the table is written that way.
+    """Match the names not yet `found` by dropping footnote marks and words for a kind of place.
+
+    ``Bogor*`` is Bogor. So is ``Bogor District``, if most of the table is written that way.
 
     Two ids that would both be Bogor are two places, and neither is matched so.
     """
@@ -174,11 +184,16 @@ def _without_additions(
     more = _matches(missing, lookup) | (marked := _matches(missing, by_name))
     if 2 * len(more) < min(len(ids), len(labels)):
         more = marked
-    claims = Counter(position for own in (found | more).values() for position in own)
-    return {id: own for id, own in more.items() if len(own) == 1 and claims[own[0]] == 1}
+    claims = Counter(position for positions in (found | more).values() for position in positions)
+    return {
+        id: positions
+        for id, positions in more.items()
+        if len(positions) == 1 and claims[positions[0]] == 1
+    }
 
 
 def _by_key(labels: list[str], key: Callable[[str], str]) -> _Lookup:
+    """A lookup that gives the positions of the labels with the same `key` as an id."""
     positions = defaultdict(list)
     for position, label in enumerate(labels):
         positions[key(label)].append(position)
@@ -187,7 +202,7 @@ def _by_key(labels: list[str], key: Callable[[str], str]) -> _Lookup:
 
 
 def _by_number(ids: list[str], codes: list[str]) -> _Lookup:
-    """Match codes of which one side has lost its leading zeros."""
+    """A lookup that matches codes of which one side has lost its leading zeros."""
     ids = [bare_code(id) for id in ids]
     codes = [bare_code(code) for code in codes]
     same_number = _by_key(codes, id_key)
@@ -210,6 +225,8 @@ def _by_number(ids: list[str], codes: list[str]) -> _Lookup:
 
 
 def _by_other_code(find: _Lookup, other_code: Callable[[str], str]) -> _Lookup:
+    """A lookup that tries an id's `other_code` with `find`, and notes each match."""
+
     def lookup(id: str) -> Sequence[int]:
         other = other_code(id)
         if positions := find(other):
@@ -220,12 +237,12 @@ def _by_other_code(find: _Lookup, other_code: Callable[[str], str]) -> _Lookup:
 
 
 def is_name(id: str) -> bool:
-    """``Story`` and ``25 de Mayo`` are names. ``DE11`` and ``1.11`` are codes."""
+    """Whether the id is a name, like ``Story`` or ``25 de Mayo``, and no code, like ``DE11``."""
     return not re.search(r"\d", id) or bool(re.search(r" [^\W\d]{3}|[^\W\d]{3} ", id))
 
 
 def _name_key(name: str) -> str:
-    """A name without accents, punctuation or its number in a list. Codes have none."""
+    """A name without accents, punctuation or its number in a list; empty for a code."""
     if not is_name(name):
         return ""
     name = re.sub(r"^\d+[A-Z]?(\. | ?[-\u2013] )", "", name)

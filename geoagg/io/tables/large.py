@@ -40,7 +40,7 @@ class LargeTable:
         self._encoding = encoding
         lines = start.splitlines(keepends=True)[:-1]
         self._header = b"".join(lines[:1])
-        self.head, self._delimiter = self._sheet(lines[1:20])
+        self.head, self._delimiter = self._parse_lines(lines[1:20])
         self._keys = pa.array([], pa.binary())
         self._rows = pd.Index([])
 
@@ -73,12 +73,13 @@ class LargeTable:
             if (keep := pc.is_in(keys, wanted).to_numpy(zero_copy_only=False)).any():
                 lines += compress(block.splitlines(keepends=True), keep)
                 rows.extend(first + np.flatnonzero(keep))
-        sheet, _ = self._sheet(lines)
+        sheet, _ = self._parse_lines(lines)
         sheet.cells.index = pd.Index(rows)
         note(f"Read only the {len(rows):,} rows of {sheet.name} that the request concerns.")
         return sheet
 
-    def _sheet(self, lines: list[bytes]) -> tuple[Sheet, str]:
+    def _parse_lines(self, lines: list[bytes]) -> tuple[Sheet, str]:
+        """These lines as a sheet under the file's header, and their delimiter."""
         name = str(self._path)
         text = decode(b"".join([self._header, *lines]), name, self._encoding)
         grid, delimiter = split_text(text.rstrip("\r\n"), name)
@@ -88,20 +89,27 @@ class LargeTable:
         return Sheet(cells, name, usual_decimal=usual_decimal(delimiter)), delimiter
 
     def _blocks(self, columns: list[str]) -> Iterator[tuple[int, bytes, pa.Array]]:
-        """Whole lines, with the number of the first and each one's cells of `columns`, joined."""
+        """Yield the file in blocks of whole lines: the first's number, the bytes, and the keys.
+
+        A line's key is its cells of `columns`, joined.
+        """
         first = 2
         done = 0
         rest = b""
         for block in read_blocks(self._path, _BLOCK):
             lines, _, rest = (rest + block[0 if done else len(self._header) :]).rpartition(b"\n")
             done += len(block)
-            keys = self._joined(lines + b"\n", columns, first, done)
+            keys = self._line_keys(lines + b"\n", columns, first, done)
             yield first, lines + b"\n", keys
             first += len(keys)
         if rest.strip(b"\x1a"):
-            yield first, rest, self._joined(rest, columns, first, done)
+            yield first, rest, self._line_keys(rest, columns, first, done)
 
-    def _joined(self, lines: bytes, columns: list[str], first: int, done: int) -> pa.Array:
+    def _line_keys(self, lines: bytes, columns: list[str], first: int, done: int) -> pa.Array:
+        """Each line's cells of `columns`, joined.
+
+        `first` is the first line's number, and `done` the bytes of the file that are read so far.
+        """
         try:
             table = pyarrow.csv.read_csv(
                 pa.BufferReader(lines),

@@ -62,11 +62,15 @@ def find_table(
         raise InputError(f"{name} has a header but no rows of data.")
     names = column_names(rows[main], levels, rows[last + 1 :])
     return Sheet(
-        _named(body.iloc[:end], names, name, delimited),
+        _with_column_names(body.iloc[:end], names, name, delimited),
         name,
         titles=tuple(" ".join(filter(None, row)) for row in rows[:top]),
         footnotes=tuple(" ".join(filter(None, row)) for row in _rows(body.iloc[end:])),
-        headings={title: own for title, own in zip(names, levels, strict=True) if len(own) > 1},
+        headings={
+            title: headings_above
+            for title, headings_above in zip(names, levels, strict=True)
+            if len(headings_above) > 1
+        },
     )
 
 
@@ -75,20 +79,20 @@ def row_naming(grid: pd.DataFrame, headers: Sequence[str]) -> int | None:
     wanted = {column_key(header) for header in headers}
     rows = _rows(grid.head(_MARGIN)) if wanted else []
     found = [i for i, row in enumerate(rows) if wanted & set(map(column_key, filter(None, row)))]
-    return max(found, key=lambda i: _filled(rows[i]), default=None)
+    return max(found, key=lambda i: _count_filled(rows[i]), default=None)
 
 
 def _rows(grid: pd.DataFrame) -> list[list[str]]:
     return [[cell_text(cell) for cell in row] for row in grid.to_numpy(dtype=object)]
 
 
-def _filled(row: list[str]) -> int:
+def _count_filled(row: list[str]) -> int:
     return len(row) - row.count("")
 
 
 def _header_position(rows: list[list[str]]) -> int:
     """The first row about as full as the data, unless a likelier header follows it."""
-    counts = [_filled(row) for row in rows]
+    counts = [_count_filled(row) for row in rows]
     usual = np.median([count for count in counts if count > 1] or [1])
     top = next(i for i, count in enumerate(counts) if count > usual / 2)
     while top + 2 < len(rows) and _is_title(rows[top], rows[top + 1 :]):
@@ -104,24 +108,29 @@ def _is_title(row: list[str], below: list[list[str]]) -> bool:
     figures = [cell for cell in names if is_figure(cell)]
     if len(set(names)) < len(names) or not all(map(YEAR.fullmatch, figures)):
         return False
-    if len(names) > _filled(row) and row[0]:
+    if len(names) > _count_filled(row) and row[0]:
         return True
     heads_numbers = any(
         cell and sum(is_figure(data[i]) for data in below[1:]) > len(below[1:]) / 2
         for i, cell in enumerate(below[0])
     )
     is_prose = " " in row[0] or row[0].endswith(":") or any(map(is_figure, row))
-    return not figures and heads_numbers and is_prose and len(names) == _filled(row)
+    return not figures and heads_numbers and is_prose and len(names) == _count_filled(row)
 
 
 def _is_no_place(rows: list[list[str]]) -> bool:
-    """Whether the first row has numbers where the next has a name, or the next is 1 again."""
+    """Whether the first row, which runs 1, 2, 3, is shown by the next not to be data.
+
+    It has a number where the next has a name, or the next starts with 1 again.
+    """
     pairs = zip(*rows[:2], strict=True)
-    return rows[1][0] == "1" or any(own and len(b) > 2 and not is_figure(b) for own, b in pairs)
+    return rows[1][0] == "1" or any(
+        cell and len(below) > 2 and not is_figure(below) for cell, below in pairs
+    )
 
 
 def _without_repeats(body: pd.DataFrame, header: pd.DataFrame) -> pd.DataFrame:
-    """Files that were pasted together repeat their header."""
+    """The body without copies of the header, which files that were pasted together have."""
     for _, row in header.iterrows():
         alike = body[body.iloc[:, 0] == row.iloc[0]]
         if len(repeats := alike.index[(alike == row).all(axis=1)]):
@@ -156,17 +165,26 @@ def _count_footnotes(body: pd.DataFrame) -> int:
 
 
 def _start_of_legend(rows: list[list[str]]) -> int:
-    """The first lone note that no figures follow. All below it is notes, however they look."""
+    """The position of the first lone note that no figures follow, or else the number of rows.
+
+    All below it is notes, however they look.
+    """
     start = len(rows)
     for i in range(len(rows) - 1, 0, -1):
         if any(is_figure(cell) and re.search(r"\d", cell) for cell in rows[i][1:]):
             break
-        if _filled(rows[i]) == 1 and _FOOTNOTE.match(rows[i][0]):
+        if _count_filled(rows[i]) == 1 and _FOOTNOTE.match(rows[i][0]):
             start = i
     return start
 
 
-def _named(body: pd.DataFrame, header: list[str], name: str, delimited: bool) -> pd.DataFrame:
+def _with_column_names(
+    body: pd.DataFrame, header: list[str], name: str, delimited: bool
+) -> pd.DataFrame:
+    """The body under the header's names, without unnamed columns that are empty or count rows.
+
+    Refuses repeated names, cells beyond the header, and a header of figures.
+    """
     last = max(i for i, cell in enumerate(header) if cell)
     columns: dict[str, pd.Series] = {}
     for i, title in enumerate(header):

@@ -23,7 +23,7 @@ class Statement:
     has_scale: bool = False  # whether thousands or the like are in `scale` or `measure` already
 
     def times(self, scale: float) -> "Statement":
-        """The same in thousands or the like, of which shares know nothing."""
+        """The statement in thousands, or another `scale`. One of shares is left as it is."""
         if scale == 1 or (self.measure is not None and not self.measure.is_area):
             return self
         scaled = replace(self, scale=self.scale * scale, has_scale=True)
@@ -135,27 +135,34 @@ _POWER_OF_TEN = re.compile(r"(?<![\d.])(?:10\^|1[eE]\+?0?|10(?=[²³⁴⁵⁶]))
 
 @cache
 def _pattern(words: str) -> re.Pattern[str]:
-    """Whole words. One may follow a number, as in ``1000ha``, if it is not a number itself."""
+    """Compile alternatives to match as whole words.
+
+    One may follow a number, as in ``1000ha``, if it is not a number itself.
+    """
     words = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", words))
     return re.compile(rf"(?<![a-zа-я])(?!(?<=\d)[\d%])(?:{words})(?![a-zа-я]|(?<=\d)\d)")
 
 
-def _words(text: str) -> str:
-    """``mil ha`` is a thousand hectares, but a column ``mil_ha`` is of millet."""
+def _normalised(text: str) -> str:
+    """The text as the patterns expect it: plain words, with scales and units set apart.
+
+    ``mil ha`` is a thousand hectares, but a column ``mil_ha`` is of millet.
+    """
     text = re.sub("(?i)_(m?t|bu)$", r" (\1)", text)
     text = re.sub("(?<![A-Za-z])Mg(?![a-z])", "t", text)  # where MG is Minas Gerais
     text = _POWER_OF_TEN.sub(lambda found: str(10 ** unicodedata.digit(found[1])), text)
     return _JOINED_SCALE.sub(" ", plain_words(re.sub("(?i)^(mil)_", r"\1,", text)))
 
 
-def _found(table: dict, words: str) -> list:
+def _meanings_in(table: dict, words: str) -> list:
+    """The values of `table` whose patterns occur in the words."""
     return [meaning for pattern, meaning in table.items() if _pattern(pattern).search(words)]
 
 
 @lru_cache(maxsize=4096)
 def stated(text: str) -> Statement:
     """What a header, a cell or a title says that figures measure."""
-    words = _SIZE_CLASS.sub(" ", _words(text))
+    words = _SIZE_CLASS.sub(" ", _normalised(text))
     # In "area in ha, production in 1000 tonnes", the thousands go with the tonnes.
     scaled = rf"(?:(?:{'|'.join(_SCALES)})\.? ?)?(?:{_OTHER_UNITS})"
     rest, other_units = _pattern(scaled).subn(" ", words)
@@ -163,12 +170,14 @@ def stated(text: str) -> Statement:
         bool(_pattern(pattern).search(words))
         for pattern in (_AREA_NOUNS, _AREA_KINDS, _NEVER_AREAS, _RATES, _AMOUNTS)
     )
-    units = _found(_AREA_UNITS, rest) or ([] if other_units else _found(_FRACTIONS, rest)[:1])
+    units = _meanings_in(_AREA_UNITS, rest) or (
+        [] if other_units else _meanings_in(_FRACTIONS, rest)[:1]
+    )
     if never or (rate and not noun) or (not units and (other_units or (amount and not noun))):
         return Statement(
             text, names_area=noun and not never, is_other=True, has_unit=bool(other_units)
         )
-    scale = max(_found(_SCALES, rest), default=1)
+    scale = max(_meanings_in(_SCALES, rest), default=1)
     if len(units) != 1:
         return Statement(text, None, scale if _BARE_SCALE.search(rest) else 1, noun or kind)
     if scale == 1 and _has_unknown_scale(rest):
@@ -178,21 +187,21 @@ def stated(text: str) -> Statement:
 
 
 def _has_unknown_scale(words: str) -> bool:
-    """In ``(duizend ha)``, a word that we do not know may well mean thousands."""
+    """Whether an unknown word stands where a scale would, as in ``(WORD ha)``."""
     found = re.search(_BEFORE_UNIT, words) or re.search(_BEFORE_HECTARES, words)
     return bool(found and re.search(r"[^\W\d]", _pattern(_NO_SCALES).sub("", found[1])))
 
 
 def word_before_unit(text: str) -> str:
-    """A word that we do not know, straight before the unit: part of a name, or else a scale."""
-    found = re.search(rf"(?<!\w)([^\W\d]+|1?00)(?![a-zа-я]){_THEN_UNIT}", _words(text))
+    """The unknown word straight before a unit of area, or "". It may be a name or a scale."""
+    found = re.search(rf"(?<!\w)([^\W\d]+|1?00)(?![a-zа-я]){_THEN_UNIT}", _normalised(text))
     return found[1] if found and not _pattern(_NO_SCALES).fullmatch(found[1]) else ""
 
 
 @lru_cache(maxsize=4096)
 def subject(text: str) -> str:
     """What is left without the words of measure: ``rice``, of ``RICE AREA (1000 ha)``."""
-    words = _words(text)
+    words = _normalised(text)
     if _SIZE_CLASS.search(words):
         return words
     scales = _SCALES if stated(text).has_unit or stated(text).scale != 1 else ()
@@ -207,7 +216,7 @@ def names_a_rate(text: str) -> bool:
     """Whether it is a yield, a price, a density or an error, none of which adds up."""
     per_area = rf"(?:\w* ?/|per|por|pro|par|je) ?(?:{'|'.join(_AREA_UNITS)}|capita|head|cow)"
     return bool(
-        _pattern(rf"{_RATES}|{per_area}|density|standard errors?|rse|cv").search(_words(text))
+        _pattern(rf"{_RATES}|{per_area}|density|standard errors?|rse|cv").search(_normalised(text))
     )
 
 

@@ -43,7 +43,8 @@ _ASCII = str.maketrans("０１２３４５６７８９．，－％−–", "0123
 _EVIDENCE_ROWS = 10_000
 
 
-def _pattern(decimal: str) -> str:
+def _number_pattern(decimal: str) -> str:
+    """The pattern of a number with this decimal mark, and perhaps grouped digits."""
     point = f"[{decimal}]"
     group = f"[{_OTHER_MARK[decimal]}{_SPACES}]"
     indian = "|[1-9][0-9]?(?:,[0-9]{2})+,[0-9]{3}" if decimal == "." else ""
@@ -51,7 +52,7 @@ def _pattern(decimal: str) -> str:
     return f"(?:[-+]?(?:(?:{whole})(?:{point}[0-9]*)?|{point}[0-9]+)(?:[eE][-+]?[0-9]+)?)"
 
 
-_PATTERNS = {mark: _pattern(mark) for mark in ".,"}
+_PATTERNS = {mark: _number_pattern(mark) for mark in ".,"}
 # What surrounds a number without changing it: ="12", '12, $12, 12 €, 12 %.
 _DECORATION = f'^="|"$|^\'|[{_SPACES}]*[$€£][{_SPACES}]*|[{_SPACES}]*%$'
 # Accounts write a negative number as (1.5) or 1.5-, but statistics offices mark a doubtful one so.
@@ -79,6 +80,7 @@ class Numbers:
 
     @property
     def mostly_numbers(self) -> bool:
+        """Whether at least as many cells are meant as numbers as are other text."""
         meant = ~np.isnan(self.values) | self.doubtful
         return bool((self.stray & ~meant).sum() <= meant.sum())
 
@@ -106,7 +108,7 @@ def could_be_numbers(column: pd.Series, nodata: tuple[str, ...] = ()) -> bool:
 
 
 def _are_qualified(cells: pd.Series) -> bool:
-    """Figures that cannot be read as they stand: ``<5`` or ``25 ha``. ``1000 ha`` is a unit."""
+    """Whether all cells are figures with a qualifier: ``<5`` or ``25 ha``, but not ``1000 ha``."""
     are_units = cells.str.fullmatch(r"1?[0 .,]+[a-z].*").all()
     return bool(cells.str.fullmatch(_QUALIFIED).all() and not are_units)
 
@@ -120,7 +122,7 @@ def without_flags(column: pd.Series) -> tuple[pd.Series, np.ndarray]:
 
 
 def plain_numbers(column: pd.Series, sheet: Sheet) -> np.ndarray | None:
-    """The quick way through a column that a program wrote, or None if it needs a closer look."""
+    """Quickly parse a column of bare numbers; None if it needs `read_numbers`."""
     if column.dtype != TEXT or sheet.nodata:
         return None
     cells = pa.array(column)
@@ -137,6 +139,7 @@ def plain_numbers(column: pd.Series, sheet: Sheet) -> np.ndarray | None:
 
 
 def _shows_point(column: pd.Series, sheet: Sheet) -> bool:
+    """Whether the decimal mark is a point, by the user's word or else by the column's cells."""
     return sheet.decimal == "." if sheet.decimal else _proven_mark(_readings(column)) == "."
 
 
@@ -167,11 +170,15 @@ def read_numbers(column: pd.Series, sheet: Sheet) -> Numbers:
 
 
 def _may_be_grouped(text: pd.Series) -> bool:
-    """A program writes 1.2 beside 350, or 1.200 beside 350.000, but not 1.200 beside 350."""
+    """Whether the column's points may separate thousands.
+
+    A program writes 1.2 beside 350, or 1.200 beside 350.000, but not 1.200 beside 350.
+    """
     return all(text.str.fullmatch(cell).any() for cell in (r"\d+\.\d\d0", r"[1-9]\d{0,2}"))
 
 
 def _mark_of_sheet(sheet: Sheet) -> str | None:
+    """The decimal mark that the sheet's columns show, or its usual one; None if in doubt."""
     head = sheet.cells.head(_EVIDENCE_ROWS)
     columns = (head[name] for name in head if name not in sheet.ids)
     marks = {_proven_mark(_readings(column)) for column in columns if holds_text(column)} - {None}
@@ -181,12 +188,13 @@ def _mark_of_sheet(sheet: Sheet) -> str | None:
 
 
 def _proven_mark(readings: dict[str, Numbers]) -> str | None:
+    """The only decimal mark under which every cell can be read, or None."""
     possible = [mark for mark, reading in readings.items() if not reading.stray.any()]
     return possible[0] if len(possible) == 1 else None
 
 
 def _readings(column: pd.Series, nodata: tuple[str, ...] = ()) -> dict[str, Numbers]:
-    """The column under each decimal mark."""
+    """The column read as numbers with each decimal mark, by that mark."""
     positions, distinct = pd.factorize(as_text(column))
     cells = [cell if cell.isascii() else cell.translate(_ASCII) for cell in distinct.tolist()]
     text = pd.Series(cells, dtype=TEXT)
@@ -211,6 +219,7 @@ def _readings(column: pd.Series, nodata: tuple[str, ...] = ()) -> dict[str, Numb
 
 
 def _parse(text: pd.Series, decimal: str) -> np.ndarray:
+    """Text as floats, NaN where a cell is not a number with this decimal mark."""
     numbers = text.where(text.str.fullmatch(_PATTERNS[decimal]))
     numbers = numbers.str.replace(f"[{_OTHER_MARK[decimal]}{_SPACES}+]", "", regex=True)
     cells = pa.array(numbers.str.replace(",", "."), pa.large_string())
@@ -218,7 +227,7 @@ def _parse(text: pd.Series, decimal: str) -> np.ndarray:
 
 
 def _stored_numbers(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
-    """Cells that are numbers already, whose decimal mark is not in question."""
+    """The values of cells stored as numbers, NaN for text, and which are shown as percentages."""
     percent = np.zeros(len(column), dtype=bool)
     if column.dtype.kind in "iuf":
         return column.to_numpy(dtype=float, na_value=np.nan), percent

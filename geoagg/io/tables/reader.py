@@ -55,7 +55,7 @@ def read_table(
         if name in table.ids:
             frame[name] = as_text(frame[name]).mask(is_missing)
         elif holds_text(frame[name]) or (table.nodata and frame[name].dtype.kind in "iuf"):
-            frame[name] = _typed(frame[name], table)
+            frame[name] = _numbers_or_labels(frame[name], table)
     return frame if isinstance(source, pd.DataFrame) else frame.reset_index(drop=True)
 
 
@@ -92,12 +92,13 @@ def read_sheet(
 def _read_file(
     path: Path, ids: Sequence[str], encoding: str | None, sheet: str | int | None, unfold: Unfold
 ) -> Sheet:
+    """Find the table in a workbook, a Parquet file or delimited text."""
     data = read_bytes(path)
     name = str(path)
     if is_workbook(data):
         grids = read_worksheets(data, name, sheet)
-        if parts := [part for part in map(unfold, grids.values()) if part is not None]:
-            return Sheet(pd.concat(parts).fillna(""), name)
+        if tables := [one for one in map(unfold, grids.values()) if one is not None]:
+            return Sheet(pd.concat(tables).fillna(""), name)
         table = find_table(only_table(grids, name, ids), name, ids, delimited=False)
         return replace(table, hides_percent=not is_xlsx(data))
     if sheet is not None:
@@ -134,7 +135,8 @@ def _with_trimmed_names(frame: pd.DataFrame, name: str) -> pd.DataFrame:
     return frame
 
 
-def _typed(column: pd.Series, sheet: Sheet) -> pd.Series | np.ndarray:
+def _numbers_or_labels(column: pd.Series, sheet: Sheet) -> pd.Series | np.ndarray:
+    """A column as numbers if its cells are numbers or symbols for them, or else as labels."""
     if (plain := plain_numbers(column, sheet)) is not None:
         return plain
     numbers = read_numbers(column, sheet)
@@ -162,7 +164,7 @@ def _typed(column: pd.Series, sheet: Sheet) -> pd.Series | np.ndarray:
 
 
 def _as_labels(column: pd.Series) -> pd.Series:
-    """Text with NaN for what is missing, or booleans."""
+    """A column as text with NaN for what is missing, or as booleans if it is true and false."""
     kind = pd.api.types.infer_dtype(column[column.ne("")]) if column.dtype == object else "string"
     if kind not in ("string", "boolean", "mixed-integer"):
         return column.mask(column.eq("")).infer_objects()

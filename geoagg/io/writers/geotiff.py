@@ -69,6 +69,7 @@ def write_geotiff_and_sum(
 
 @contextmanager
 def _cog_writer(path: Path, mapped: BlockMap) -> Iterator[BlockWriter]:
+    """Give a function that writes one block, and afterwards make the COG at `path`."""
     plain = path.with_name(f"{path.name}.plain")
     filled: list[_Tile] = []
 
@@ -98,6 +99,7 @@ def _cog_writer(path: Path, mapped: BlockMap) -> Iterator[BlockWriter]:
 
 
 def _create_plain(path: Path, mapped: BlockMap) -> DatasetWriter:
+    """Open the uncompressed, sparse GeoTIFF that blocks are first written to."""
     bands = mapped.classes or [mapped.name]
     dataset = rasterio.open(
         path,
@@ -121,7 +123,10 @@ def _create_plain(path: Path, mapped: BlockMap) -> DatasetWriter:
 
 
 def _compress(plain: Path, path: Path, bands: int) -> None:
-    """Copying overviews gives a COG's layout. The COG driver interleaves all bands, until 3.11."""
+    """Copy the plain file, with its overviews, to a compressed one at `path`.
+
+    Copying overviews gives a COG's layout. The COG driver interleaves all bands, until 3.11.
+    """
     layout = _TILING | {"interleave": "pixel" if bands <= _MOST_INTERLEAVED else "band"}
     rasterio.shutil.copy(plain, path, copy_src_overviews=True, **layout, **_COMPRESSION)
 
@@ -133,12 +138,15 @@ def _add_overviews(path: Path) -> None:
 
 
 def _overview_levels(shape: tuple[int, int]) -> range:
-    """Halve the map until it fits in one tile."""
+    """The levels of overview needed, each half the last, until the map fits in one tile."""
     return range(((max(shape) - 1) // _TILE).bit_length())
 
 
 def _check_whole(path: Path, filled: list[_Tile] | None = None) -> None:
-    """GDAL can close a file that it could not finish without raising, so look for every tile."""
+    """Raise OSError unless the `filled` tiles, or all, and every overview's are in the file.
+
+    GDAL can close a file that it could not finish without raising.
+    """
     with rasterio.open(path) as dataset:
         levels = _overview_levels(dataset.shape)
     _check_tiles(path, filled)
@@ -147,6 +155,7 @@ def _check_whole(path: Path, filled: list[_Tile] | None = None) -> None:
 
 
 def _check_tiles(path: Path, tiles: Iterable[_Tile] | None, **options: int) -> None:
+    """Raise OSError unless these tiles, or all, lie within the file's length."""
     length = path.stat().st_size
     with rasterio.open(path, **options) as dataset:
         if tiles is None:

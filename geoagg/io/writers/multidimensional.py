@@ -55,6 +55,7 @@ def write_zarr(
 
 @contextmanager
 def _netcdf_writer(path: Path, mapped: BlockMap) -> Iterator[BlockWriter]:
+    """Give a function that writes one block to a NetCDF file, and finish the file afterwards."""
     name, template = _template(mapped)
     array = template[name]
 
@@ -66,7 +67,7 @@ def _netcdf_writer(path: Path, mapped: BlockMap) -> Iterator[BlockWriter]:
 
     def write(corner: Corner, values: NDArray[np.float32]) -> None:
         with guarded():
-            _assign(variable, corner, values)
+            _write_block(variable, corner, values)
 
     with guarded():
         dataset, draft = _create_netcdf(path)
@@ -93,7 +94,10 @@ def _netcdf_writer(path: Path, mapped: BlockMap) -> Iterator[BlockWriter]:
 
 
 def _create_netcdf(path: Path) -> tuple[Any, Path]:
-    """An open file beside `path`. netCDF garbles accents on Windows, so it is told no such name."""
+    """Open a draft NetCDF file beside `path`, and return it with its own path.
+
+    netCDF garbles accents on Windows, so it is told no name that has any.
+    """
     import netCDF4
 
     draft = path.with_name("draft.nc")
@@ -125,7 +129,10 @@ def _write_coordinates(dataset: Any, template: xr.Dataset) -> None:
 
 
 def _name_bands(path: Path, variable: str, classes: list[str]) -> None:
-    """GDAL reads no text from a NetCDF file's dimensions, but does from its own sidecar."""
+    """Write the classes as band names to PATH.aux.xml.
+
+    GDAL reads no text from a NetCDF file's dimensions, but does from its own sidecar.
+    """
     root = Element("PAMDataset")
     for holder in (root, SubElement(SubElement(root, "Subdataset", name=variable), "PAMDataset")):
         # QGIS would name a band by its place along the dimensions listed here.
@@ -138,12 +145,13 @@ def _name_bands(path: Path, variable: str, classes: list[str]) -> None:
 
 @contextmanager
 def _zarr_writer(path: Path, mapped: BlockMap) -> Iterator[BlockWriter]:
+    """Make a Zarr store, and give a function that writes one block to it."""
     import zarr
     from zarr.storage import LocalStore
 
     def write(corner: Corner, values: NDArray[np.float32]) -> None:
         with writing(path):
-            _assign(array, corner, values)
+            _write_block(array, corner, values)
 
     name, template = _template(mapped)
     store: Any = LocalStore(path)  # as text, a path with :: would be an address
@@ -155,7 +163,7 @@ def _zarr_writer(path: Path, mapped: BlockMap) -> Iterator[BlockWriter]:
 
 
 def _template(mapped: BlockMap) -> tuple[str, xr.Dataset]:
-    """The file's layout, and the name of its one variable, whose values are never computed."""
+    """The name of the file's one variable, and a dataset of its layout that is never computed."""
     coords = grid_coords(mapped.grid)
     coords["x"].encoding = coords["y"].encoding = {"_FillValue": None}
     coords["spatial_ref"] = _grid_mapping(coords["spatial_ref"].attrs)
@@ -184,6 +192,7 @@ def _template(mapped: BlockMap) -> tuple[str, xr.Dataset]:
 
 
 def _grid_mapping(attrs: dict[str, Any]) -> xr.Variable:
+    """The variable that holds the CRS, as CF 1.8 requires it."""
     if attrs.get("grid_mapping_name") == "polar_stereographic" and "standard_parallel" in attrs:
         # CF asks which pole, and pyproj leaves that out.
         attrs = {
@@ -192,8 +201,11 @@ def _grid_mapping(attrs: dict[str, Any]) -> xr.Variable:
     return xr.Variable((), np.int32(0), attrs)  # CF 1.8 has no int64
 
 
-def _assign(array: Any, corner: Corner, values: NDArray[np.float32]) -> None:
-    """A chunk at a time: if one failed, zarr would go on writing the others after the tidying."""
+def _write_block(array: Any, corner: Corner, values: NDArray[np.float32]) -> None:
+    """Write a (class, row, column) block into the file's array, a chunk at a time.
+
+    If one of several chunks failed, zarr would go on writing the others after the tidying.
+    """
     (top, left) = corner
     (_, rows, columns) = values.shape
     for k, band in enumerate(values):

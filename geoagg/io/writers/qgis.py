@@ -16,7 +16,7 @@ def write_qgis_style(geotiff: str | os.PathLike[str], *, is_fraction: bool = Tru
 
     Without it, QGIS would show three classes as red, green and blue.
     """
-    name, top = _first_band(geotiff)
+    name, top = _first_band_name_and_top(geotiff)
     limits = {"classificationMin": "0", "classificationMax": f"{top:g}"}
     root = Element("qgis", version="3.28.0", styleCategories="Symbology")
     pipe = SubElement(root, "pipe")
@@ -40,8 +40,8 @@ def write_qgis_style(geotiff: str | os.PathLike[str], *, is_fraction: bool = Tru
     return path
 
 
-def _first_band(geotiff: str | os.PathLike[str]) -> tuple[str, float]:
-    """Its name in characters that XML allows, and a round number at or above most of its values."""
+def _first_band_name_and_top(geotiff: str | os.PathLike[str]) -> tuple[str, float]:
+    """The first band's printable name, and a round number at or above most of its values."""
     with rasterio.open(geotiff) as dataset:
         name = "".join(filter(str.isprintable, dataset.descriptions[0] or ""))
         step = 1 << ((max(dataset.shape) - 1) // _SAMPLE_SIDE).bit_length()  # an overview's

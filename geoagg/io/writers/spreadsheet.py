@@ -20,10 +20,10 @@ def write_csv(frame: "pd.DataFrame", path: str | os.PathLike[str], append: bool 
 
     Text that a spreadsheet would run as a formula gets a leading apostrophe.
     """
-    safe = frame.rename(columns=_as_text)
+    safe = frame.rename(columns=_escape_formula)
     for position, dtype in enumerate(safe.dtypes):
         if dtype.kind not in "biuf":
-            safe.isetitem(position, safe.iloc[:, position].astype(object).map(_as_text))
+            safe.isetitem(position, safe.iloc[:, position].astype(object).map(_escape_formula))
     # With this line ending, a lone carriage return is quoted too, and cannot start a new row.
     text = {"encoding": "utf-8", "lineterminator": "\r\n"}
     safe.to_csv(path, mode="a" if append else "w", header=not append, index=False, **text)
@@ -36,7 +36,8 @@ def safe_file_name(text: object) -> str:
     return f"_{name}" if WINDOWS_DEVICE.match(name) else name
 
 
-def _as_text(value: object) -> object:
+def _escape_formula(value: object) -> object:
+    """The value, with an apostrophe before text that a spreadsheet would run as a formula."""
     if isinstance(value, str) and _FORMULA.match(value) and not _NUMBER.fullmatch(value):
         return f"'{value}"
     return value

@@ -56,7 +56,7 @@ def write_map(
             for target in (path, area_path)
             if target is not None
         ]
-        mapped = _plan(prediction, with_area=area_path is not None)
+        mapped = _plan_blocks(prediction, with_area=area_path is not None)
         area = replace(mapped, name="area", classes=None, attrs={"units": "m2"})
         writers = [
             stack.enter_context(form.writer(draft, content))
@@ -73,7 +73,7 @@ def write_map(
 
         advance("Writing the map", 0, len(mapped.blocks))
         _stream(mapped.blocks, write_block)
-    return _total([sums[corner] for corner in sorted(sums)], len(mapped.classes or [None]))
+    return _add_unit_sums([sums[corner] for corner in sorted(sums)], len(mapped.classes or [None]))
 
 
 @contextmanager
@@ -89,7 +89,8 @@ def writing(path: Path, *failures: type[Exception]) -> Iterator[None]:
         ) from error
 
 
-def _plan(prediction: xr.DataArray, *, with_area: bool) -> BlockMap:
+def _plan_blocks(prediction: xr.DataArray, *, with_area: bool) -> BlockMap:
+    """The lazy blocks of a prediction's map, or of a raster from `to_raster`."""
     if not (isinstance(prediction, xr.DataArray) and {"y", "x"} <= set(prediction.dims)):
         return grid_members(prediction, np.float32, with_area=with_area)
     if with_area:
@@ -101,6 +102,7 @@ def _plan(prediction: xr.DataArray, *, with_area: bool) -> BlockMap:
 
 
 def _cut_raster(raster: xr.DataArray) -> BlockMap:
+    """Cut a raster into lazy float32 blocks, with north up."""
     if set(raster.dims) - {"class"} != {"y", "x"}:
         raise InputError(
             f"A map has the dimensions y, x and perhaps class, not ({listing(raster.dims)}). "
@@ -143,6 +145,7 @@ def _stream(blocks: dict[Corner, Delayed], consume: Callable[[Corner, MapBlock],
 def _stream_from_cluster(
     client: Any, blocks: list[Delayed], deliver: Callable[[Any, MapBlock], None]
 ) -> None:
+    """Compute blocks on a cluster, and pass each to `deliver`, with its key, as it finishes."""
     from distributed import as_completed
 
     futures = client.compute(blocks, optimize_graph=False)
@@ -159,9 +162,10 @@ def _discard(block: MapBlock) -> None:
     """Depend on a block without keeping it."""
 
 
-def _total(parts: list[tuple[Any, Any]], depth: int) -> UnitSums:
-    parts = [(units, sums) for units, sums in parts if units is not None and units.size]
-    total = np.zeros((max((units[-1] + 1 for units, _ in parts), default=0), 1 + depth))
-    for units, sums in parts:
+def _add_unit_sums(by_block: list[tuple[Any, Any]], depth: int) -> UnitSums:
+    """Add up the blocks' (units, sums) pairs. `depth` is the number of classes."""
+    by_block = [(units, sums) for units, sums in by_block if units is not None and units.size]
+    total = np.zeros((max((units[-1] + 1 for units, _ in by_block), default=0), 1 + depth))
+    for units, sums in by_block:
         total[units] += sums
     return UnitSums(total[:, 0], total[:, 1:])
