@@ -27,6 +27,7 @@ _WIDGETS = {bool: "flag", int: "integer", float: "number"}
 
 
 def forms() -> list[dict[str, Any]]:
+    """Each tool's command, title and fields."""
     destination = table.Destination.declared
     return [
         {"command": command, "title": title, "fields": fields(job.declared | destination)}
@@ -47,6 +48,7 @@ def fields(settings: dict[str, Setting]) -> list[dict[str, Any]]:
 
 
 def _field(name: str, setting: Setting) -> dict[str, Any]:
+    """What the plugin needs to know of one setting, as plain values for JSON."""
     kind = setting.kind
     is_required = setting.default is MISSING
     has_default = isinstance(setting.default, str | int | float)
@@ -66,6 +68,7 @@ def _field(name: str, setting: Setting) -> dict[str, Any]:
 
 
 def _widget(setting: Setting) -> str:
+    """The kind of input that a setting gets in the dialog, such as "choice" or "raster"."""
     kind = setting.kind
     if kind.choices:
         return "choice"

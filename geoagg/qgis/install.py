@@ -38,9 +38,12 @@ def install(profile: str | None = None) -> Path:
 
 
 def _profile_folder(profile: str | None) -> Path:
+    """The folder of the QGIS profile that is given by name or path, or of the default one."""
     profiles = _data_folder() / "QGIS" / "QGIS3" / "profiles"
     if profile is None:
-        stated = re.search(r"^defaultProfile=(.+?)\s*$", _read(profiles / "profiles.ini"), re.M)
+        stated = re.search(
+            r"^defaultProfile=(.+?)\s*$", _read_if_present(profiles / "profiles.ini"), re.M
+        )
         return profiles / (stated[1] if stated and (profiles / stated[1]).is_dir() else "default")
     for folder in (profiles / profile, expanded(profile)):
         if folder.is_dir():
@@ -53,6 +56,7 @@ def _profile_folder(profile: str | None) -> Path:
 
 
 def _data_folder() -> Path:
+    """The system's folder for applications' data, under which QGIS keeps its profiles."""
     if sys.platform == "win32":
         return Path(os.environ["APPDATA"])
     if sys.platform == "darwin":
@@ -61,8 +65,11 @@ def _data_folder() -> Path:
 
 
 def _switch_on(settings: Path) -> None:
-    """By editing one line: configparser would not give back all that Qt writes."""
-    text = _read(settings)
+    """Enable the plugin in QGIS's settings file.
+
+    Only one line is edited: configparser would not give back all that Qt writes.
+    """
+    text = _read_if_present(settings)
     end = "\r\n" if "\r\n" in text else "\n"
     text = re.sub(rf"^{PLUGIN}=.*\n?", "", text, flags=re.M)
     section = f"[PythonPlugins]{end}"
@@ -74,5 +81,5 @@ def _switch_on(settings: Path) -> None:
         draft.write_bytes(text.encode(errors="surrogateescape"))
 
 
-def _read(file: Path) -> str:
+def _read_if_present(file: Path) -> str:
     return file.read_bytes().decode(errors="surrogateescape") if file.exists() else ""

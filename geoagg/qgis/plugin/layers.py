@@ -17,6 +17,7 @@ _WITH_LAYERS = ".gpkg", ".gdb", ".sqlite", ".xlsx", ".xls", ".ods"
 
 
 def raster_source(layer: Any) -> str:
+    """A raster layer as ``FILE::OPTION``, with the CRS and no-data value that are set in QGIS."""
     if layer.providerType() != "gdal":
         raise QgsProcessingException(
             f"The layer {layer.name()} is not a file of values. Export it as a GeoTIFF first."
@@ -37,11 +38,12 @@ def raster_source(layer: Any) -> str:
 
 
 def vector_source(layer: Any, widget: str, context: Any) -> str:
-    return _own_file(layer, widget) or _copy(layer, context)
+    """A vector layer as geoagg names a file: its own file if that will do, or else a copy."""
+    return _own_file(layer, widget) or _temporary_copy(layer, context)
 
 
 def _own_file(layer: Any, widget: str) -> str | None:
-    """The layer's file, unless that does not hold just what the layer shows."""
+    """The layer's file, or None if that does not hold just what the layer shows."""
     place = QgsProviderRegistry.instance().decodeUri(layer.providerType(), layer.source())
     path = Path(place.get("path") or "")
     is_file = layer.providerType() == "ogr" or (
@@ -60,7 +62,8 @@ def _own_file(layer: Any, widget: str) -> str | None:
     return f"{path}::sheet={name}" if name else str(path)
 
 
-def _copy(layer: Any, context: Any) -> str:
+def _temporary_copy(layer: Any, context: Any) -> str:
+    """Write what the layer shows to a temporary GeoPackage, and return its path."""
     name = re.sub(r"\W+", "_", layer.name())[:50]
     path = QgsProcessingUtils.generateTempFilename(f"{name}.gpkg")
     options = QgsVectorFileWriter.SaveVectorOptions()
@@ -75,7 +78,7 @@ def _copy(layer: Any, context: Any) -> str:
 
 
 def _crs_option(layer: Any) -> str:
-    """For a CRS that was assigned in QGIS, and is not the file's."""
+    """``::crs=...`` if the layer's CRS was assigned in QGIS and is not the file's, or else ""."""
     crs = layer.crs()
     if not crs.isValid() or crs == layer.dataProvider().crs():
         return ""

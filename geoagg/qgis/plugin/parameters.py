@@ -19,6 +19,7 @@ _VECTORS = {
 
 
 def parameter(field: Field) -> Any:
+    """The QGIS parameter for a field, with its default and flags."""
     made = _bare_parameter(field)
     made.setDefaultValue(field["default"])
     if not field["required"]:
@@ -29,38 +30,41 @@ def parameter(field: Field) -> Any:
 
 
 def _bare_parameter(field: Field) -> Any:
+    """The QGIS parameter of the kind that suits a field's widget."""
     widget = field["widget"]
     repeats = field["repeats"]
     hint = f" {field['form']}, one a line" if repeats and widget in ("text", "file") else ""
     # With its option, which is how geoagg's messages name it.
-    words = field["name"], f"{field['help'].rstrip('.,')} ({field['flag']}{hint})"
+    name_and_label = field["name"], f"{field['help'].rstrip('.,')} ({field['flag']}{hint})"
     if field["name"] == "out":
-        return core.QgsProcessingParameterFolderDestination(*words)
+        return core.QgsProcessingParameterFolderDestination(*name_and_label)
     if widget == "flag":
-        return core.QgsProcessingParameterBoolean(*words)
+        return core.QgsProcessingParameterBoolean(*name_and_label)
     if widget == "choice":
         return core.QgsProcessingParameterEnum(
-            *words, field["choices"], allowMultiple=repeats, usesStaticStrings=True
+            *name_and_label, field["choices"], allowMultiple=repeats, usesStaticStrings=True
         )
     if widget in ("integer", "number"):
         number = core.QgsProcessingParameterNumber
-        return number(*words, number.Integer if widget == "integer" else number.Double)
+        return number(*name_and_label, number.Integer if widget == "integer" else number.Double)
     if widget == "column":
-        return core.QgsProcessingParameterField(*words, parentLayerParameterName=field["parent"])
+        return core.QgsProcessingParameterField(
+            *name_and_label, parentLayerParameterName=field["parent"]
+        )
     if widget == "raster" and repeats:
-        return core.QgsProcessingParameterMultipleLayers(*words, QgsProcessing.TypeRaster)
+        return core.QgsProcessingParameterMultipleLayers(*name_and_label, QgsProcessing.TypeRaster)
     if widget == "raster":
-        return core.QgsProcessingParameterRasterLayer(*words)
+        return core.QgsProcessingParameterRasterLayer(*name_and_label)
     if widget in _VECTORS and not repeats:
-        return core.QgsProcessingParameterVectorLayer(*words, [_VECTORS[widget]])
+        return core.QgsProcessingParameterVectorLayer(*name_and_label, [_VECTORS[widget]])
     if widget in ("file", "folder") and not repeats:
         file = core.QgsProcessingParameterFile
-        return file(*words, file.Folder if widget == "folder" else file.File)
-    return core.QgsProcessingParameterString(*words, multiLine=repeats)
+        return file(*name_and_label, file.Folder if widget == "folder" else file.File)
+    return core.QgsProcessingParameterString(*name_and_label, multiLine=repeats)
 
 
 def words(field: Field, definition: Any, values: dict[str, Any], context: Any) -> list[str]:
-    """The options that say the same on the command line."""
+    """The command-line options for the value that the user gave a field."""
     read = core.QgsProcessingParameters
     widget = field["widget"]
     given = values.get(field["name"])
@@ -86,7 +90,7 @@ def words(field: Field, definition: Any, values: dict[str, Any], context: Any) -
 
 
 def _source(given: Any, widget: str, context: Any) -> str:
-    """A layer's file. Other text is for geoagg to read, such as catalog:NAME or FILE::band=2."""
+    """A layer, or its name, as its file. Other text, such as catalog:NAME, stays as it is."""
     if isinstance(given, core.QgsProperty):
         given = given.valueAsString(context.expressionContext())[0]
     layer = given
@@ -99,6 +103,6 @@ def _source(given: Any, widget: str, context: Any) -> str:
 
 
 def _named_raster(text: str, context: Any) -> str:
-    """In ``NAME=FILE`` or ``FILE``, the file may be a layer's name."""
+    """``NAME=FILE`` or ``FILE``, with a layer's name replaced by its file."""
     name, equals, source = text.partition("=") if "=" in text else ("", "", text)
     return name + equals + _source(source, "raster", context) if source else text

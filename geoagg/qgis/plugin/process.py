@@ -24,6 +24,7 @@ class CommandError(Exception):
 
 
 def read_forms() -> list[dict[str, Any]]:
+    """Ask geoagg for its tools' forms."""
     with _start(["geoagg.qgis.forms"]) as process:
         forms, said = process.communicate()
     if process.returncode:
@@ -72,6 +73,7 @@ def _relay(lines: IO[str], feedback: Any) -> str:
 
 
 def _start(arguments: list[str]) -> subprocess.Popen[str]:
+    """Start ``python -m`` with these arguments, in geoagg's own environment."""
     launch = json.loads(Path(__file__).with_name("launch.json").read_bytes())
     inherited = {name: value for name, value in os.environ.items() if not OWN_VARIABLES.match(name)}
     try:

@@ -48,20 +48,22 @@ class Provider(core.QgsProcessingProvider):
 
 
 class Stylist(core.QgsProcessingLayerPostProcessorInterface):
-    """Processing loads a result without the style that lies beside it."""
+    """Gives a loaded map the style that lies beside it, which Processing does not."""
 
     def postProcessLayer(self, layer: Any, context: Any, feedback: Any) -> None:
         layer.loadDefaultStyle()
         layer.triggerRepaint()
 
 
-def _stylist() -> Stylist:
-    """Python must hold each, or QGIS is left with an object that has lost its method."""
+def _new_stylist() -> Stylist:
+    """A new `Stylist`, which stays referenced, or QGIS's object would lose its method."""
     _stylists.append(Stylist())
     return _stylists[-1]
 
 
 class Tool(core.QgsProcessingAlgorithm):
+    """The Processing tool that runs one form's command."""
+
     def __init__(self, form: dict[str, Any]) -> None:
         super().__init__()
         self.form = form
@@ -90,14 +92,20 @@ class Tool(core.QgsProcessingAlgorithm):
             self.addOutput(core.QgsProcessingOutputHtml("report", "Report"))
 
     def checkParameterValues(self, values: dict[str, Any], context: Any) -> tuple[bool, str]:
-        """geoagg reads sources that QGIS cannot, and says better what is wrong with the rest."""
+        """Check only that the required fields are filled.
+
+        geoagg reads sources that QGIS cannot, and says better what is wrong with the rest.
+        """
         for field in self.form["fields"]:
             if field["required"] and not values.get(field["name"]):
                 return False, f"{field['flag']} is needed. {field['help']}"
         return True, ""
 
     def prepareAlgorithm(self, values: dict[str, Any], context: Any, feedback: Any) -> bool:
-        """On QGIS's main thread, the only one that may read the project's layers."""
+        """Turn the dialog's values into the command's arguments.
+
+        This runs on QGIS's main thread, the only one that may read the project's layers.
+        """
         self.words = [self.name()]
         for field in self.form["fields"]:
             definition = self.parameterDefinition(field["name"])
@@ -113,6 +121,7 @@ class Tool(core.QgsProcessingAlgorithm):
         return True
 
     def processAlgorithm(self, values: Any, context: Any, feedback: Any) -> dict[str, str]:
+        """Run the command, and have its maps loaded when it ends."""
         try:
             summary = run(self.words, feedback)
         except CommandError as error:
@@ -124,7 +133,7 @@ class Tool(core.QgsProcessingAlgorithm):
         for style in (out / name for name in summary["files"] if name.endswith(".qml")):
             results["map"] = str(style.with_suffix(".tif"))
             details = context.LayerDetails(style.stem, context.project(), "map")
-            details.setPostProcessor(_stylist())
+            details.setPostProcessor(_new_stylist())
             context.addLayerToLoadOnCompletion(results["map"], details)
         if "report.html" in summary["files"]:
             results["report"] = str(out / "report.html")
