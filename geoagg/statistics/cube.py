@@ -1,5 +1,7 @@
 """What the offices' databases share: a figure for each place, year, unit and other dimension.
 
+In this module a unit is one of measure, and a member is one value of a dimension.
+
 A producer says which column is which. The areas, and the usual member of each dimension that is
 not the classes', then go to the plain reader as a long table.
 """
@@ -52,7 +54,7 @@ class Cube:
 
 
 def read_cube(sheet: Sheet, cube: Cube, request: Request) -> Records:
-    """The areas of the classes and years asked for."""
+    """Read the figures of the classes and years asked for, through the plain reader."""
     name = sheet.name
     numbers = sheet.cells.index
     cells = select(sheet.cells.reset_index(drop=True), request.where, name)
@@ -97,7 +99,10 @@ def read_cube(sheet: Sheet, cube: Cube, request: Request) -> Records:
 
 
 def is_area(units: pd.Series, request: Request) -> pd.Series:
-    """The rows in a unit of area or in none, or else in percent if the user expects that."""
+    """Which rows are in a unit of the kind asked for: areas, shares or counts.
+
+    Failing any area or share of that kind, it marks the rows in a unit of area or in none.
+    """
     if request.values == "count":
         return units.isin(likeliest_counts(units.unique()))
     wants_area = request.values is None or MEASURES[request.values].is_area
@@ -110,7 +115,7 @@ def is_area(units: pd.Series, request: Request) -> pd.Series:
 def wanted_rows(
     units: pd.Series, years: pd.Series | None, request: Request, name: str
 ) -> pd.Series:
-    """The areas of the years asked for."""
+    """Which rows are in a unit of the kind asked for, and of the years asked for."""
     wanted = is_area(units, request)
     if not wanted.any():
         kind = "counts" if request.values == "count" else "areas"
@@ -141,8 +146,8 @@ def matches(ids: pd.Series, request: Request) -> int:
 
 
 def at_best_level(ids: pd.Series, levels: pd.Series, request: Request, name: str) -> pd.Series:
-    """The rows of the level whose ids match the polygons best, or all if none does."""
-    fits = ids.groupby(levels).agg(lambda own: matches(own, request))
+    """Which rows are of the level whose ids match the polygons best; all, if none matches."""
+    fits = ids.groupby(levels).agg(lambda level_ids: matches(level_ids, request))
     best = fits.index[fits == fits.max()]
     if len(best) > 1 and fits.max():
         raise InputError(
@@ -159,7 +164,7 @@ def _class_dimension(cells: pd.DataFrame, cube: Cube, request: Request, name: st
         return next((t for t, own in cube.dimensions.items() if title in own), title)
     sizes = {title: cells[title].nunique() for title in cube.dimensions}
     titles = sorted(sizes, key=lambda title: (not roles.is_called(_CROPS, title), -sizes[title]))
-    asked = {t: len(_asked(_spellings(cells, t, cube), request)) for t in titles}
+    asked = {t: len(_names_asked_for(_spellings(cells, t, cube), request)) for t in titles}
     if any(asked.values()):
         return max(asked, key=asked.__getitem__)
     for title in titles:
@@ -170,13 +175,16 @@ def _class_dimension(cells: pd.DataFrame, cube: Cube, request: Request, name: st
 
 
 def _spellings(cells: pd.DataFrame, title: str, cube: Cube) -> pd.DataFrame:
-    """Each member's names, by its label. ``Soja (em grão)`` may also be called ``Soja``."""
-    own = cells[[title, *cube.dimensions.get(title, ())]].drop_duplicates(title).apply(as_text)
-    short = own[title].str.replace(r" \([^()]*\)|\*", "", regex=True)
-    return own.assign(short=short.mask(short.duplicated(keep=False), "")).set_axis(own[title])
+    """A row for each member of a dimension, indexed by its label, with a column a kind of name.
+
+    The last column is a short name: ``Soja (em grão)`` may also be called ``Soja``.
+    """
+    names = cells[[title, *cube.dimensions.get(title, ())]].drop_duplicates(title).apply(as_text)
+    short = names[title].str.replace(r" \([^()]*\)|\*", "", regex=True)
+    return names.assign(short=short.mask(short.duplicated(keep=False), "")).set_axis(names[title])
 
 
-def _asked(spellings: pd.DataFrame, request: Request) -> dict[str, str]:
+def _names_asked_for(spellings: pd.DataFrame, request: Request) -> dict[str, str]:
     """The names in the request that are a member's, by their keys."""
     texts = [text for text in pd.unique(spellings.to_numpy(dtype=object).ravel()) if text]
     return {column_key(name): name for name in named_classes(request, texts, lambda text: [text])}
@@ -185,13 +193,13 @@ def _asked(spellings: pd.DataFrame, request: Request) -> dict[str, str]:
 def _class_names(cells: pd.DataFrame, title: str, cube: Cube, request: Request) -> pd.Series:
     """Each row's class, under the name by which it was asked for."""
     spellings = _spellings(cells, title, cube)
-    asked = _asked(spellings, request)
+    asked = _names_asked_for(spellings, request)
     names = dict[str, str]()
     for kind, column in spellings.items():
-        is_own = kind == title and not cube.spelt_as_asked
+        keeps_table_spelling = kind == title and not cube.spelt_as_asked
         found = {label: text for label, text in column.items() if column_key(text) in asked}
         for label, text in found.items():
-            names.setdefault(label, text if is_own else asked[column_key(text)])
+            names.setdefault(label, text if keeps_table_spelling else asked[column_key(text)])
         asked = {k: name for k, name in asked.items() if k not in map(column_key, found.values())}
     labels = as_text(cells[title])
     return labels.map({label: names.get(label, label) for label in spellings.index})
@@ -215,10 +223,10 @@ def _without_totals(
     }
     nested = [(a, b) for a, b in permutations(members, 2) if cube.contains(members[a], members[b])]
     if nested:
-        parts = ",".join(label for label in members if label not in dict(nested))
+        leaves = ",".join(label for label in members if label not in dict(nested))
         raise InputError(
             f"In {name}, {listing((f'{a!r} holds {b!r}' for a, b in nested), 3)}, so that land "
-            f"would count twice. Keep the parts or the whole, as in {option('--classes', parts)}."
+            f"would count twice. Keep the parts or the whole, as in {option('--classes', leaves)}."
         )
     return cells
 
@@ -226,7 +234,10 @@ def _without_totals(
 def _usual_members(
     cells: pd.DataFrame, title: str, classes: pd.Series, cube: Cube, name: str
 ) -> pd.DataFrame:
-    """For each class, the first of the usual members, or else the total, that has figures."""
+    """Keep the rows of one member of the dimension `title` for each class and year.
+
+    It is the first of the usual members, or else the total, that has figures.
+    """
     members = as_text(cells[title])
     if members.nunique() < 2:
         return cells
@@ -246,5 +257,6 @@ def _usual_members(
 
 
 def _is_member(cells: pd.DataFrame, title: str, pattern: str, cube: Cube) -> np.ndarray:
-    names = (as_text(cells[own]) for own in (title, *cube.dimensions[title]))
+    """Which rows' member of the dimension `title` has a name that matches the pattern."""
+    names = (as_text(cells[column]) for column in (title, *cube.dimensions[title]))
     return np.any([text.str.fullmatch(pattern, case=False) for text in names], axis=0)

@@ -52,18 +52,24 @@ def check_nesting(records: Records, combined: Collection[str], *, are_chosen: bo
     figures = figures.reindex(columns=classes, fill_value=0)
     likely = sums_among(figures, fewest=4)
     proven = sums_among(figures, fewest=_PROOF)
-    certain = {total: parts for total, parts in proven.items() if len(parts) > 1}
-    for total, parts in _by_name(classes).items():
-        parts = [part for part in parts if lies_within(figures[part], figures[total])]
-        adds_up = len(parts) > 1 and _agreeing(figures[total], figures[parts]) > 0
-        if parts and (adds_up or (roles.is_called(roles.TOTAL, total) and not are_chosen)):
-            certain.setdefault(total, parts)
-        elif parts:
-            likely.setdefault(total, parts)
+    certain = {total: subclasses for total, subclasses in proven.items() if len(subclasses) > 1}
+    for total, subclasses in _subclasses_by_name(classes).items():
+        subclasses = [
+            subclass for subclass in subclasses if lies_within(figures[subclass], figures[total])
+        ]
+        adds_up = (
+            len(subclasses) > 1 and _count_agreeing_rows(figures[total], figures[subclasses]) > 0
+        )
+        if subclasses and (adds_up or (roles.is_called(roles.TOTAL, total) and not are_chosen)):
+            certain.setdefault(total, subclasses)
+        elif subclasses:
+            likely.setdefault(total, subclasses)
     found = certain or likely
     if not found:
         return
-    cases = listing((f"{total!r} holds {choices(parts)}" for total, parts in found.items()), 3)
+    cases = listing(
+        (f"{total!r} holds {choices(subclasses)}" for total, subclasses in found.items()), 3
+    )
     kept = ",".join(name for name in records.classes if name not in certain | likely)
     fix = f"Keep the parts or the whole, as in {option('--classes', kept)}."
     if certain:
@@ -72,25 +78,34 @@ def check_nesting(records: Records, combined: Collection[str], *, are_chosen: bo
 
 
 def sums_among(figures: pd.DataFrame, fewest: int) -> dict[str, list[str]]:
-    """The columns that are the sum of some others, in `fewest` different rows or more."""
+    """The columns that are sums of others in `fewest` different rows or more, with those others."""
     figures = figures.iloc[:: len(figures) // _MOST_PLACES + 1]
     sums: dict[str, list[str]] = {}
     for total in figures:
-        own = figures[figures[total] > 0]
-        cells = dict(zip(own, own.to_numpy(float).T, strict=True))
-        others = (n for n in own if n != total and sums.get(n) != [total] and (cells[n] > 0).any())
+        positive = figures[figures[total] > 0]
+        cells = dict(zip(positive, positive.to_numpy(float).T, strict=True))
+        others = (
+            n for n in positive if n != total and sums.get(n) != [total] and (cells[n] > 0).any()
+        )
         smaller = [name for name in others if lies_within(cells[name], cells[total])]
-        if parts := _parts(own[total], own[smaller]) if smaller and len(own) >= fewest else []:
+        if (
+            addends := _likely_addends(positive[total], positive[smaller])
+            if smaller and len(positive) >= fewest
+            else []
+        ):
             # With many columns to choose from, a few rows add up by chance.
-            needed = fewest + int(np.log2(len(smaller) / len(parts)))
-            is_varied = np.linalg.matrix_rank(own[parts].dropna()) == len(parts)
-            if is_varied and _agreeing(own[total], own[parts]) >= needed:
-                sums[total] = parts
+            needed = fewest + int(np.log2(len(smaller) / len(addends)))
+            is_varied = np.linalg.matrix_rank(positive[addends].dropna()) == len(addends)
+            if is_varied and _count_agreeing_rows(positive[total], positive[addends]) >= needed:
+                sums[total] = addends
     return sums
 
 
-def _parts(total: pd.Series, others: pd.DataFrame) -> list[str]:
-    """Regress the total on the others, twice more without the rows that fit worst."""
+def _likely_addends(total: pd.Series, others: pd.DataFrame) -> list[str]:
+    """The columns of `others` that seem to add up to the total.
+
+    Regress the total on the others, twice more without the rows that fit worst.
+    """
     ratios = others.div(total, axis=0).fillna(0).to_numpy()
     used = np.ones(len(ratios), dtype=bool)
     for _ in range(3):
@@ -101,9 +116,9 @@ def _parts(total: pd.Series, others: pd.DataFrame) -> list[str]:
     return list(others.columns[weights > 0.5])
 
 
-def _agreeing(total: pd.Series, parts: pd.DataFrame) -> int:
-    """In how many different rows the parts make the total, if they do in most."""
-    rows = pd.concat([total, parts], axis=1).dropna().drop_duplicates().to_numpy()
+def _count_agreeing_rows(total: pd.Series, addends: pd.DataFrame) -> int:
+    """In how many different rows the addends make the total; 0 unless they do in most."""
+    rows = pd.concat([total, addends], axis=1).dropna().drop_duplicates().to_numpy()
     rows = rows[rows[:, 0] > 0]
     rounding = rounding_step(rows) * (rows > 0).sum(axis=1) / 2
     agree = np.abs(rows[:, 0] - rows[:, 1:].sum(axis=1)) <= np.clip(
@@ -118,17 +133,21 @@ def lies_within(part: pd.Series | np.ndarray, total: pd.Series | np.ndarray) -> 
     return bool((part > 1.01 * total)[compared].sum() <= (1 - _AGREEING) * compared.sum())
 
 
-def _by_name(classes: list[str]) -> dict[str, list[str]]:
-    """``Wheat`` and ``Wheat, all`` hold ``Winter wheat``. ``Potato`` does not hold sweet ones."""
+def _subclasses_by_name(classes: list[str]) -> dict[str, list[str]]:
+    """The classes that each class holds, going by their names alone.
+
+    ``Wheat`` and ``Wheat, all`` hold ``Winter wheat``. ``Potato`` does not hold sweet ones.
+    """
     words = {name: subject(name).split() for name in classes}
     found = {}
-    for total, own in words.items():
-        stem = [word for word in own if not roles.is_called(roles.TOTAL, word)]
+    for total, total_words in words.items():
+        stem = [word for word in total_words if not roles.is_called(roles.TOTAL, word)]
         members = re.split(r" (?:and|und|et|y|e) ", " ".join(stem))
 
         def is_part(
             name: str, total: str = total, stem: list[str] = stem, members: list[str] = members
         ) -> bool:
+            """Whether the name says that this class lies within `total`."""
             rest = " ".join(word for word in words[name] if word not in stem)
             for group, outside in _GROUPS.items():
                 if re.fullmatch(group, " ".join(stem)):
@@ -148,10 +167,10 @@ def _by_name(classes: list[str]) -> dict[str, list[str]]:
                 or bool(_KINDS.fullmatch(rest.removesuffix(stem[-1])))
             )
 
-        if parts := [name for name in classes if name != total and is_part(name)]:
-            found[total] = parts
+        if subclasses := [name for name in classes if name != total and is_part(name)]:
+            found[total] = subclasses
     # "Of which irrigated" names no whole, and belongs to the class before it.
-    held = {part for parts in found.values() for part in parts}
+    held = {subclass for subclasses in found.values() for subclass in subclasses}
     whole = None
     for name in classes:
         if not _OF_WHICH.match(name.casefold()):

@@ -37,10 +37,12 @@ class Hierarchy:
         return dict(children)
 
     def ancestors(self, place: int) -> list[int]:
+        """The place's parent, grandparent and so on."""
         parent = self.parents.get(place)
         return [] if parent is None else [parent, *self.ancestors(parent)]
 
     def units_in(self, place: int) -> list[int]:
+        """The units that lie in a place at any depth; or the place itself, if it is a unit."""
         if self.is_unit(place):
             return [place]
         return [unit for child in self.children.get(place, ()) for unit in self.units_in(child)]
@@ -54,19 +56,19 @@ def match_places(
     unit_codes = as_text(units[id]).tolist()
     places = Hierarchy(pd.Index(units[id], name=id), unit_labels(units, id))
     written = [text for text in pd.unique(pd.concat([rows["place"], rows["parent"]])) if text]
-    own = rows["place"].unique().tolist()
+    ids = rows["place"].unique().tolist()
     levels = [find_column(units, name, source="The polygons' table") for name in parents]
     if id in levels:
         raise InputError(
             f"--parent cannot be the id column {id!r}. Name a column of larger places."
         )
     key = key_columns(units, id)
-    if len(key) > 1 and any(KEY_SEPARATOR in text for text in own):
+    if len(key) > 1 and any(KEY_SEPARATOR in text for text in ids):
         levels = levels or key[:1]
-    elif len(key) > 1 and (codes := padded_codes(units[key], own)) is not None:
+    elif len(key) > 1 and (codes := padded_codes(units[key], ids)) is not None:
         units = units.assign(**{id: codes})
         unit_codes = codes.tolist()
-    number = dict(zip(own, _match(records, own, units, id, levels).positions.tolist(), strict=True))
+    number = dict(zip(ids, _match(records, ids, units, id, levels).positions.tolist(), strict=True))
     matched = {place for place in number.values() if place >= 0}
 
     scheme = Scheme.of(unit_codes, is_fips=records.is_fips)
@@ -89,9 +91,9 @@ def match_places(
         if _can_link(places, number[parent], number[child]):
             places.parents[number[child]] = number[parent]
 
-    if not any(places.units_in(number[text]) for text in own):
+    if not any(places.units_in(number[text]) for text in ids):
         raise InputError(
-            f"No id in {records.name} matches a polygon: it has {listing(own, 3)}, where {id!r} "
+            f"No id in {records.name} matches a polygon: it has {listing(ids, 3)}, where {id!r} "
             f"has {listing(unit_codes, 3)}. Check --id and --table-id. If the table is of "
             "larger places, name the polygons' column of them with --parent."
         )
@@ -109,7 +111,7 @@ def _is_name_column(header: object) -> bool:
 
 
 def unit_labels(units: pd.DataFrame, id: str) -> list[str]:
-    """``19169 (Story)``."""
+    """Each unit's id for messages, with its name if the polygons have one: ``19169 (Story)``."""
     codes = as_text(units[id]).tolist()
     columns = [name for name in _name_columns(units, id) if _is_name_column(name)]
     if not columns:
@@ -180,7 +182,10 @@ def _units_below(places: Hierarchy, parent: int) -> list[int]:
 
 
 def _can_link(places: Hierarchy, parent: int, child: int) -> bool:
-    """The table's own column of parents places the rows that nothing else does."""
+    """Whether the table's own column of parents may put `child` under `parent`.
+
+    Neither may be a unit, the child must have no parent yet, and no loop may result.
+    """
     free = child not in places.parents and not places.is_unit(child)
     return free and not places.is_unit(parent) and child not in (parent, *places.ancestors(parent))
 

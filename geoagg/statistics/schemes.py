@@ -28,6 +28,7 @@ class Scheme:
 
     @classmethod
     def of(cls, ids: list[str], *, is_fips: bool) -> Self | None:
+        """The scheme of the units' ids, or None if they are not codes that could nest."""
         codes = [bare_code(id).upper() for id in ids]
         narrowest = min(map(len, codes))
         width = max(map(len, codes))
@@ -62,7 +63,9 @@ class Scheme:
             return short
         levels = [{code for code in short if len(code) == n} for n in set(map(len, short))]
         is_area = records.measure.is_area
-        return set().union(*(own for own in levels if self._nests(own, listed, rows, is_area)))
+        return set().union(
+            *(level for level in levels if self._nests(level, listed, rows, is_area))
+        )
 
     def elsewhere(self, codes: Iterable[str], matched: set[int]) -> list[str]:
         """The codes of another level, or of a region that the polygons do not reach."""
@@ -72,6 +75,7 @@ class Scheme:
         return [c for c in codes if len(c) != self.width or not (is_recoded or c[:2] in regions)]
 
     def _is_short(self, code: str) -> bool:
+        """Whether the code is shorter than the units', as a larger place's would be."""
         if self.is_fips:
             return len(code) == 2
         if not code.isdecimal():
@@ -81,7 +85,10 @@ class Scheme:
         return len(code) < self.width and is_whole
 
     def _are_larger_places(self, codes: set[str], header: str, id: str) -> bool:
-        """With no unit's code among them, 17 and 31 may be counties' numbers and not states."""
+        """Whether a table with no unit's code is of larger places, by its codes and `header`.
+
+        17 and 31 may be counties' numbers, and not states.
+        """
         numbers = [int(code) for code in codes if code.isdecimal()]
         if self.is_fips and any(number > 99 or number in _NO_STATES for number in numbers):
             return False
@@ -89,11 +96,13 @@ class Scheme:
         return is_same or roles.is_called((*roles.LARGER_PLACE, *_NESTED_IDS), header)
 
     def _nests(self, level: set[str], listed: set[str], rows: pd.DataFrame, is_area: bool) -> bool:
-        """Whether the figures, or else the codes' fit, bear out a level across the table."""
+        """Whether the codes in `level` are the units' parents, by their figures or prefixes."""
         length = len(next(iter(level)))
-        parts = rows[rows["code"].str.len() == self.width]
+        unit_rows = rows[rows["code"].str.len() == self.width]
         if is_area:
-            sums = parts.groupby([parts["code"].str[:length], "year", "class"])["value"].sum()
+            sums = unit_rows.groupby([unit_rows["code"].str[:length], "year", "class"])[
+                "value"
+            ].sum()
             totals = (
                 rows[rows["code"].isin(level)].groupby(["code", "year", "class"])["value"].max()
             )
@@ -102,7 +111,7 @@ class Scheme:
                 return False
             if len(ratios) > 2 and np.isclose(ratios, 1, rtol=0.01).mean() > 0.5:
                 return True
-        starts = {code[:length] for code in (*self.units, *parts["code"].unique())}
+        starts = {code[:length] for code in (*self.units, *unit_rows["code"].unique())}
         below = [unit[:length] in level for unit in listed or self.units]
         fit = min(sum(below) / len(below), len(level & starts) / len(level))
         # Two digits are the first level of nearly every office's codes.

@@ -23,7 +23,11 @@ _BARE_AREA = (r"area( \w+)?",)
 
 
 def tidy_labels(table: Table, title: Any) -> pd.Series:
-    """A long table's classes, each under one spelling: the first, or the usual if it is a slip."""
+    """Each row's class in a long table, with one spelling a class.
+
+    Spellings that differ in case or spacing take the first; in accents or punctuation, the
+    commonest.
+    """
     written = as_text(table.cells[title])
     if (blank := written.eq("") & table.rows["place"].ne("").array).any():
         raise table.error(f"names no class under {title!r} in row {blank.idxmax()}.")
@@ -50,8 +54,11 @@ def tidy_labels(table: Table, title: Any) -> pd.Series:
     return labels
 
 
-def _keys(texts: Iterable[str]) -> tuple[set[str], set[str]]:
-    """What a class can be called: as written, or less its measure, its number or its groups."""
+def _name_keys(texts: Iterable[str]) -> tuple[set[str], set[str]]:
+    """The keys by which a class can be asked for: the exact ones, and the loose.
+
+    The loose keys leave out its measure, its number or its groups.
+    """
     texts = list(texts)
     short = [re.sub(r"^\d+ - ", "", text) for text in texts]
     short += [[p for p in text.split(" - ") if subject(p)][-1] for text in texts if subject(text)]
@@ -59,8 +66,9 @@ def _keys(texts: Iterable[str]) -> tuple[set[str], set[str]]:
     return set(map(column_key, texts)), loose - {""}
 
 
-def _find(name: str, keys: dict[Any, tuple[set[str], set[str]]]) -> list[Any]:
-    exact = [item for item, (own, _) in keys.items() if column_key(name) in own]
+def _find_classes(name: str, keys: dict[Any, tuple[set[str], set[str]]]) -> list[Any]:
+    """The items that `name` means: by their exact keys, or failing that by their loose ones."""
+    exact = [item for item, (strict, _) in keys.items() if column_key(name) in strict]
     words = column_key(" ".join(re.findall(r"[^\W_]+", plain_words(name))))
     return exact or [item for item, (_, loose) in keys.items() if {words, column_key(name)} & loose]
 
@@ -81,44 +89,52 @@ def rejoined(names: Sequence[Any], is_known: Callable[[str], Any]) -> list[str]:
     return list(dict.fromkeys(whole))
 
 
-def _asked(request: Request, keys: dict[Any, Any]) -> dict[str, list[str]]:
+def _classes_asked_for(request: Request, keys: dict[Any, Any]) -> dict[str, list[str]]:
     """Each class that was asked for, and the table's names for it: several in ``corn=a+b``."""
 
     def parts(entry: str) -> list[str]:
-        is_sum = "=" in entry and not _find(entry, keys)
-        return [part.strip() for part in entry.split("=", 1)[1].split("+")] if is_sum else [entry]
+        is_sum = "=" in entry and not _find_classes(entry, keys)
+        return [name.strip() for name in entry.split("=", 1)[1].split("+")] if is_sum else [entry]
 
     def is_known(entry: str) -> bool:
-        return all(_find(part, keys) for part in parts(entry))
+        return all(_find_classes(name, keys) for name in parts(entry))
 
     entries = {entry: parts(entry) for entry in rejoined(request.classes, is_known)}
-    return {e if own == [e] else e.split("=")[0].strip(): own for e, own in entries.items()}
+    return {e if names == [e] else e.split("=")[0].strip(): names for e, names in entries.items()}
 
 
 def named_classes(
     request: Request, items: Sequence[Any], texts_of: Callable[[Any], Iterable[str]]
 ) -> list[str]:
     """The names in the request that stand for one of the items."""
-    keys = {item: _keys(texts_of(item)) for item in items} if request.classes else {}
-    names = (name for parts in _asked(request, keys).values() for name in parts)
-    return [name for name in names if _find(name, keys)]
+    keys = {item: _name_keys(texts_of(item)) for item in items} if request.classes else {}
+    names = (name for addends in _classes_asked_for(request, keys).values() for name in addends)
+    return [name for name in names if _find_classes(name, keys)]
 
 
 def asked_for(rows: pd.DataFrame, table: Table, request: Request) -> pd.DataFrame:
-    """The rows of the classes in the request. `part` tells apart those that are to be added."""
+    """The rows of the classes in the request, under the names that it gives them.
+
+    The column `part` tells apart the addends of a class such as ``corn=a+b``.
+    """
     keys: dict[tuple[str, str], tuple[set[str], set[str]]] = {}
     for written, name, title in rows[["written", "class", "column"]].drop_duplicates().to_numpy():
         is_wide = rows["label"].iloc[0] == ""
         headings = table.sheet.headings.get(title, ()) if is_wide else ()
-        own, loose = _keys([written, name, *[cell_text(title)] * is_wide])
+        exact, loose = _name_keys([written, name, *[cell_text(title)] * is_wide])
         before = keys.get((written, name), (set(), set()))
-        keys[written, name] = own | before[0], loose | before[1] | set().union(*_keys(headings))
+        keys[written, name] = (
+            exact | before[0],
+            loose | before[1] | set().union(*_name_keys(headings)),
+        )
     inside = [label for labels in request.combined.values() for label in labels]
-    wanted = {label: [label] for label in (*request.combined, *inside)} | _asked(request, keys)
+    wanted = {label: [label] for label in (*request.combined, *inside)} | _classes_asked_for(
+        request, keys
+    )
     chosen: dict[str, tuple[str, str]] = {}
     for label, parts in wanted.items():
         for part in parts:
-            found = [item for item in keys if part in item] or _find(part, keys)
+            found = [item for item in keys if part in item] or _find_classes(part, keys)
             if not found and column_key(part) not in map(column_key, inside):
                 present = choices(name for _, name in keys)
                 raise table.error(
@@ -126,9 +142,9 @@ def asked_for(rows: pd.DataFrame, table: Table, request: Request) -> pd.DataFram
                     f"To give one of them that name, write {part}=ITS_NAME."
                 )
             for written, name in found:
-                is_own = parts == [label] and column_key(name) == column_key(label)
-                mine = name if is_own else label, part
-                if column_key(chosen.setdefault(written, mine)[0]) != column_key(mine[0]):
+                keeps_table_spelling = parts == [label] and column_key(name) == column_key(label)
+                assigned = name if keeps_table_spelling else label, part
+                if column_key(chosen.setdefault(written, assigned)[0]) != column_key(assigned[0]):
                     raise table.error(f"has {written!r} in two of --classes. Name it once.")
     rows = rows[rows["written"].isin(chosen)]
     names, parts = (rows["written"].map({w: c[i] for w, c in chosen.items()}) for i in (0, 1))
@@ -136,7 +152,7 @@ def asked_for(rows: pd.DataFrame, table: Table, request: Request) -> pd.DataFram
 
 
 def checked(rows: pd.DataFrame, table: Table, request: Request) -> pd.DataFrame:
-    """Without the base class. A total is refused, unless the user named it."""
+    """The rows without the base class. Refuses too many classes, or a total that was not named."""
     present = list(rows["class"].unique())
     odd = roles.called(_NOT_A_CLASS, present)
     if any(map(subject, present)):

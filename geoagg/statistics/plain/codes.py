@@ -25,12 +25,14 @@ def check_codes(table: Table, classes: Mapping[Any, str]) -> None:
     is_first = (places.ne("") & ~places.duplicated()).to_numpy()
     cells = {title: as_text(table.cells[title])[is_first] for title in classes}
     whole = {
-        title: own
-        for title, own in cells.items()
-        if not stated(cell_text(title)) and own.str.fullmatch(r"0*[1-9][0-9]{0,14}").all()
+        title: texts
+        for title, texts in cells.items()
+        if not stated(cell_text(title)) and texts.str.fullmatch(r"0*[1-9][0-9]{0,14}").all()
     }
-    certain = [t for t, own in whole.items() if _are_codes(t, own, places[is_first])]
-    likely = certain + [t for t, own in whole.items() if _run_like_codes(own.to_numpy(np.int64))]
+    certain = [t for t, texts in whole.items() if _are_codes(t, texts, places[is_first])]
+    likely = certain + [
+        t for t, texts in whole.items() if _run_like_codes(texts.to_numpy(np.int64))
+    ]
     if not likely or not (kept := [name for t, name in classes.items() if t not in likely]):
         return
     advice = option("--classes", ",".join(dict.fromkeys(kept)))
@@ -43,14 +45,17 @@ def check_codes(table: Table, classes: Mapping[Any, str]) -> None:
 
 
 def _are_codes(title: Any, cells: pd.Series, places: pd.Series) -> bool:
-    """By the header, by zeros in front, or by being the start of each row's id."""
+    """Whether a column is surely of codes: by its header, leading zeros, or starting each id."""
     pairs = zip(places.str.lstrip("0"), cells.str.lstrip("0"), strict=True)
     begin_ids = len(cells) >= _FEWEST_PLACES and all(id.startswith(code) for id, code in pairs)
     return roles.is_called(roles.PLACE, title) or begin_ids or cells.str.startswith("0").any()
 
 
 def _run_like_codes(numbers: np.ndarray) -> bool:
-    """Areas seldom rise in blocks of equals, count the rows, or keep to a few uneven values."""
+    """Whether a column's numbers follow a pattern that is usual for codes.
+
+    Areas seldom rise in blocks of equals, count the rows, or keep to a few uneven values.
+    """
     steps = np.diff(numbers)
     distinct = np.unique(numbers)
     if len(numbers) < _FEWEST_PLACES or len(distinct) < 2 or not (distinct % 5).any():

@@ -29,6 +29,8 @@ _YEAR = re.compile(
 
 @dataclass(frozen=True)
 class _Column:
+    """A column of figures, and what its header says."""
+
     title: Any
     headings: tuple[str, ...]  # without the year
     year: int | None = None
@@ -68,24 +70,29 @@ def melt(table: Table, request: Request) -> pd.DataFrame:
         )
     labels = "" if label is None else tidy_labels(table, label).array
     rows = table.rows.assign(at=np.arange(len(table.rows)), label=labels)
-    parts = []
-    for column in _in_years(table, columns, request):
+    by_column = []
+    for column in _columns_in_years(table, columns, request):
         written, name = (column.text, column.name) if label is None else (labels, labels)
-        own = {"column": column.title, "header": column.text, "written": written, "class": name}
-        parts.append(rows.assign(**own, year=column.year or rows["year"]))
-    melted = pd.concat(parts)
+        described = {
+            "column": column.title,
+            "header": column.text,
+            "written": written,
+            "class": name,
+        }
+        by_column.append(rows.assign(**described, year=column.year or rows["year"]))
+    melted = pd.concat(by_column)
     if label is None and not any(_names_a_class(column) for column in columns):
-        melted = _one_class(melted, table, columns, request)
+        melted = _name_only_class(melted, table, columns, request)
     return melted
 
 
 def _figure_columns(table: Table, request: Request) -> list[_Column]:
-    """All columns of numbers, and any that the user names. With years across, those of a year."""
+    """The columns of numbers, and any that the user names; if years run across, those with one."""
     others = list(table.cells.columns.drop(table.key))
     names = named_classes(request, others, lambda title: [cell_text(title)])
     named = [title for name in names for title in similar_names(others, name)]
     columns = [_Column.of(title, table) for title in others if title in (*table.figures, *named)]
-    dated = [column for column in map(_dated, columns) if column.year]
+    dated = [column for column in map(_with_year, columns) if column.year]
     are_bare = any(not column.headings for column in dated)
     if named and len(named) == len(names):  # a class may be called "corn 2017"
         is_across = bool(request.years) and set(named) <= {column.title for column in dated}
@@ -95,7 +102,7 @@ def _figure_columns(table: Table, request: Request) -> list[_Column]:
             bool(request.years) or are_bare or is_heading or len({c.year for c in dated}) > 1
         )
     if dated and is_across and table.year is None:
-        undated = [c for c in columns if not _dated(c).year and not stated(c.text).is_other]
+        undated = [c for c in columns if not _with_year(c).year and not stated(c.text).is_other]
         if undated and are_bare and not request.years and not request.classes:
             raise table.error(
                 f"has the columns {choices(column.title for column in dated)}, which look like "
@@ -111,6 +118,7 @@ def _figure_columns(table: Table, request: Request) -> list[_Column]:
 
 
 def _is_value(column: _Column) -> bool:
+    """Whether the column has a generic header, such as Value."""
     return roles.is_called(roles.VALUE, column.text)
 
 
@@ -118,7 +126,8 @@ def _names_a_class(column: _Column) -> bool:
     return bool(subject(column.text)) and not (_is_value(column) or stated(column.text).is_other)
 
 
-def _dated(column: _Column) -> _Column:
+def _with_year(column: _Column) -> _Column:
+    """The column with the year taken out of its headings, or unchanged if they have none."""
     headings = column.headings
     for i, heading in reversed(list(enumerate(headings))):
         if len(found := list(_YEAR.finditer(heading))) == 1 and not spans_years(heading):
@@ -134,16 +143,16 @@ def _dated(column: _Column) -> _Column:
 
 
 def _class_name(column: _Column, columns: list[_Column]) -> str:
-    """The column's own name if that is a heading, else the headings that tell it from others."""
+    """The class in a wide table's column: its title, or the headings that tell it from others."""
     headings = [heading for heading in column.headings if not is_only_measure(heading)]
     if cell_text(column.title) in headings:
         return cell_text(column.title)
-    own = [h for h in headings if any(h not in other.headings for other in columns)]
-    return " ".join(own or headings[-1:] or column.headings)
+    distinctive = [h for h in headings if any(h not in other.headings for other in columns)]
+    return " ".join(distinctive or headings[-1:] or column.headings)
 
 
 def _named_values(table: Table, columns: list[_Column], wanted: str) -> list[_Column]:
-    """``--columns value=A``, or ``A+B``. With years across, A stands for each year's column."""
+    """The columns named by ``--columns value=A`` or ``A+B``; with years across, each year's."""
     chosen = []
     for name in [wanted] if similar_names(table.cells, wanted) else wanted.split("+"):
         found = [c for c in columns if column_key(name) in map(column_key, (c.text, c.title))]
@@ -154,7 +163,11 @@ def _named_values(table: Table, columns: list[_Column], wanted: str) -> list[_Co
 
 
 def _class_column(table: Table, columns: list[_Column], request: Request) -> Any:
-    """The column of a long table's classes: named, holding those asked for, or usual."""
+    """The title of a long table's column of classes, or None if the table is wide.
+
+    It is the one that the user names, or that holds the classes asked for, or has a usual header,
+    or alone tells a place's rows apart.
+    """
     cells = table.cells
     if "class" in request.columns:
         return find_column(cells, request.columns["class"], source=table.sheet.name)
@@ -200,7 +213,10 @@ def _value_columns(columns: list[_Column], request: Request) -> list[_Column]:
 def _check_value_is_area(
     table: Table, chosen: list[_Column], columns: list[_Column], request: Request
 ) -> None:
-    """Beside a column of areas, one called Value is as likely to be money."""
+    """Refuse to guess between a column called Value and one of areas.
+
+    Beside a column of areas, one called Value is as likely to be money.
+    """
     areas = [c.text for c in columns if stated(c.text).names_area or stated(c.text).measure]
     areas = [text for text in areas if not stated(text).is_other and not text.endswith("%")]
     is_open = not (table.stating or "value" in request.columns or request.values == "count")
@@ -212,6 +228,7 @@ def _check_value_is_area(
 
 
 def _check_wide(table: Table, columns: list[_Column], request: Request) -> None:
+    """Unless classes are named, refuse a wide table with years or codes that would pass for one."""
     if request.classes:
         return
     if table.year is not None and not request.years and "year" not in request.columns:
@@ -227,7 +244,8 @@ def _check_wide(table: Table, columns: list[_Column], request: Request) -> None:
         )
 
 
-def _in_years(table: Table, columns: list[_Column], request: Request) -> list[_Column]:
+def _columns_in_years(table: Table, columns: list[_Column], request: Request) -> list[_Column]:
+    """The columns of the years asked for. With no years in the table, its title may give one."""
     if present := {column.year for column in columns if column.year}:
         years = choose_years(present, request.years, table.sheet.name)
         return [column for column in columns if column.year in years]
@@ -244,10 +262,10 @@ def _in_years(table: Table, columns: list[_Column], request: Request) -> list[_C
     return [replace(column, year=request.years[0]) for column in columns]
 
 
-def _one_class(
+def _name_only_class(
     rows: pd.DataFrame, table: Table, columns: list[_Column], request: Request
 ) -> pd.DataFrame:
-    """Figures of a class that the table does not name take the user's name, or the file's."""
+    """The rows of a table that names no class, under the user's name for it, or the file's."""
     if named_classes(request, columns, lambda column: [column.text]):
         return rows
     if len(request.classes) > 1:

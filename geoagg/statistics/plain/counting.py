@@ -20,8 +20,8 @@ def only_counts(rows: pd.DataFrame, table: Table, request: Request) -> pd.DataFr
     texts = [text.array for text in (rows["header"], rows["label"], *cells)]
     codes, distinct = pd.factorize(pd.MultiIndex.from_arrays(texts))
     named = {column_key(name) for name in request.classes}
-    kinds = pd.Series(np.array([_kind(named, *own) for own in distinct])[codes])
-    said = np.array([_said(*own) for own in distinct], object)[codes]
+    kinds = pd.Series(np.array([_count_kind(named, *row_texts) for row_texts in distinct])[codes])
+    said = np.array([_unit_text(*row_texts) for row_texts in distinct], object)[codes]
     subjects = rows["class"].map({name: subject(name) for name in rows["class"].unique()})
     kept = (kinds == kinds.groupby(subjects.to_numpy()).transform("max").clip(1)).to_numpy()
     if not kept.any():
@@ -35,19 +35,26 @@ def only_counts(rows: pd.DataFrame, table: Table, request: Request) -> pd.DataFr
 
 
 def in_own_unit(rows: pd.DataFrame, table: Table) -> tuple[pd.DataFrame, Measure]:
-    """Nothing is converted, so the figures of one class must be in one unit."""
+    """The rows with a `factor` of 1, and the measure of counts.
+
+    Counts are never converted, so a class with figures in several units is refused.
+    """
     stating = rows[["class", "part", "said"]].drop_duplicates()
     stating = stating[stating["said"].map(lambda text: stated(text).has_unit).astype(bool)]
-    for name, own in stating.groupby("class", sort=False):
-        if len(set(map(_unit_words, own["said"]))) > 1:
+    for name, of_class in stating.groupby("class", sort=False):
+        if len(set(map(_unit_words, of_class["said"]))) > 1:
             raise table.error(
-                f"gives {name} in {choices(own['said'])}, and counts are never converted. "
+                f"gives {name} in {choices(of_class['said'])}, and counts are never converted. "
                 "Choose one with --where or --columns, or put them in one unit."
             )
     return rows.assign(factor=1.0), MEASURES["count"]
 
 
-def _kind(named: set[str], header: str, label: str, *cells: str) -> int:
+def _count_kind(named: set[str], header: str, label: str, *cells: str) -> int:
+    """What a figure's header, label and cells say it is, from `_NO_COUNT` to `_AMOUNT`.
+
+    `named` has the keys of the classes that the user asked for.
+    """
     if not is_amount(header):  # or else a unit of area in the row is another column's
         is_named = column_key(header) in named and not stated(header).measure
         is_class_in_hectares = stated(label).measure or names_a_rate(label)
@@ -57,11 +64,13 @@ def _kind(named: set[str], header: str, label: str, *cells: str) -> int:
     return _UNSTATED if not amounts else _MONEY if any(map(is_money, amounts)) else _AMOUNT
 
 
-def _said(header: str, label: str, *cells: str) -> str:
-    own = filter(is_amount, cells) if is_amount(header) else cells
-    return ", ".join(filter(None, [header, label * bool(stated(label)), *own]))
+def _unit_text(header: str, label: str, *cells: str) -> str:
+    """The texts that say what a figure is counted in, joined."""
+    relevant = filter(is_amount, cells) if is_amount(header) else cells
+    return ", ".join(filter(None, [header, label * bool(stated(label)), *relevant]))
 
 
 def _unit_words(text: str) -> frozenset[str]:
+    """The words of a text that give its measure, and not its subject."""
     words = "".join(c if c.isalnum() else " " for c in text.casefold()).split()
     return frozenset(words) - set(subject(text).split())

@@ -28,17 +28,22 @@ def find_key(cells: pd.DataFrame, request: Request, name: str) -> list[str]:
         note(f"Took {key[0]!r} for the ids of {name}, since its cells match the polygons.")
         return key
     fix = "Name its id column with --table-id."
-    return [find_column(cells, part, source=name, fix=fix) for part in request.id.split(",")]
+    return [find_column(cells, title, source=name, fix=fix) for title in request.id.split(",")]
 
 
 def key_by_matches(cells: pd.DataFrame, request: Request) -> list[str]:
-    """Codes go before names. Short or plain numbers could match by chance, so they never do."""
+    """The column whose cells best match the polygons, as a list of one; empty if none does.
+
+    Codes go before names. Short or plain numbers could match by chance, so they never do.
+    """
     columns = {title: _distinct(cells[title]) for title in cells if not holds_objects(cells[title])}
     for titles in ([request.unit_id], _text_columns(request.units)):
         fits = {}
         for title, ids in columns.items():
             if len(ids) and _could_be_ids(title, ids, request):
-                fits[title] = max((_matches(ids, request.units[t]) for t in titles), default=0)
+                fits[title] = max(
+                    (_count_matches(ids, request.units[t]) for t in titles), default=0
+                )
         enough = [
             t for t, fit in fits.items() if fit >= min(len(columns[t]), len(request.units)) / 2
         ]
@@ -53,12 +58,13 @@ def key_by_matches(cells: pd.DataFrame, request: Request) -> list[str]:
         if len(ids)
         and _could_be_ids(title, ids, request)
         and not roles.is_called(roles.CLASS, title)
-        and _own_codes(ids, request).isin(request.unit_ids).sum() >= 0.8 * len(request.units)
+        and _as_polygon_codes(ids, request).isin(request.unit_ids).sum() >= 0.8 * len(request.units)
     ]
     return found if len(found) == 1 else []
 
 
 def _could_be_ids(title: str, ids: pd.Series, request: Request) -> bool:
+    """Whether a column may hold ids: it is mostly text, or its numbers look like long codes."""
     codes = ids.map(bare_code)
     is_number = codes.str.fullmatch(r"[-\d.,]+")
     if is_number.mean() < 0.5:
@@ -68,35 +74,40 @@ def _could_be_ids(title: str, ids: pd.Series, request: Request) -> bool:
     return title == "geo" or (is_long and (is_code or codes.str.match(r"0\d").any()))
 
 
-def place_ids(parts: pd.DataFrame, request: Request, name: str) -> pd.Series:
-    """Each row's id. Several parts make one, of a larger place if the last is empty or Total."""
-    if parts.shape[1] == 1:
-        return _own_codes(as_text(parts.iloc[:, 0]), request)
-    parts = parts.apply(as_text)
-    last = parts.iloc[:, -1]
+def place_ids(key: pd.DataFrame, request: Request, name: str) -> pd.Series:
+    """Each row's id, from the key's columns.
+
+    Several columns make one id, which is a larger place's if the last is empty or Total.
+    """
+    if key.shape[1] == 1:
+        return _as_polygon_codes(as_text(key.iloc[:, 0]), request)
+    key = key.apply(as_text)
+    last = key.iloc[:, -1]
     totals = [cell for cell in last.unique() if not cell or roles.is_called(roles.TOTAL, cell)]
     unit_key = key_columns(request.units, request.unit_id)
-    if len(unit_key) == parts.shape[1]:
-        ids = _matched_by_parts(parts, request.units[unit_key])
-    elif len(unit_key) > 1 or (ids := padded_codes(parts, request.unit_ids)) is None:
+    if len(unit_key) == key.shape[1]:
+        ids = _joined_as_polygons_spell(key, request.units[unit_key])
+    elif len(unit_key) > 1 or (ids := padded_codes(key, request.unit_ids)) is None:
         raise InputError(
-            f"No id in {name} matches a polygon: {listing(parts)} hold "
-            f"{listing(joined_ids(parts).unique(), 3)}, where {request.unit_id!r} has "
+            f"No id in {name} matches a polygon: {listing(key)} hold "
+            f"{listing(joined_ids(key).unique(), 3)}, where {request.unit_id!r} has "
             f"{listing(request.unit_ids, 3)}. Give --id as many columns, or one code made of them."
         )
-    return ids.mask(last.isin(totals), joined_ids(parts.iloc[:, :-1]).array)
+    return ids.mask(last.isin(totals), joined_ids(key.iloc[:, :-1]).array)
 
 
-def _own_codes(ids: pd.Series, request: Request) -> pd.Series:
-    """The polygons' codes, where a whole column writes ``0114 Väsby`` or ``0114000`` for 0114."""
+def _as_polygon_codes(ids: pd.Series, request: Request) -> pd.Series:
+    """The ids as the polygons' codes, if a column writes ``0114 Väsby`` or ``0114000`` for 0114."""
     widths = set(map(len, request.unit_ids))
     distinct = _distinct(ids)
     if len(widths) > 1 or min(widths) < 2 or not len(distinct) or is_name(request.unit_ids[0]):
         return ids
-    parts = distinct.str.extract(r"^\W*([A-Z]*\d+) (?:[-:] )?(\D.*)")
-    if parts[0].notna().mean() > 0.5:
-        codes = parts[0].fillna(distinct)
-        if _disagreement(parts.dropna().set_axis(["code", "name"], axis=1), "code", request):
+    code_and_name = distinct.str.extract(r"^\W*([A-Z]*\d+) (?:[-:] )?(\D.*)")
+    if code_and_name[0].notna().mean() > 0.5:
+        codes = code_and_name[0].fillna(distinct)
+        if _disagreement(
+            code_and_name.dropna().set_axis(["code", "name"], axis=1), "code", request
+        ):
             return ids
     elif distinct.str.fullmatch(rf"\d{{{len(distinct.iloc[0])}}}").all():
         codes = distinct.str.replace(rf"^(\d{{{min(widths)}}})00+$", r"\1", regex=True)
@@ -111,11 +122,14 @@ def _own_codes(ids: pd.Series, request: Request) -> pd.Series:
     return ids.map(dict(zip(distinct, codes, strict=True)) | {"": ""})
 
 
-def _matched_by_parts(parts: pd.DataFrame, units: pd.DataFrame) -> pd.Series:
-    """Respell each part as the polygons do, among those that share the parts before it."""
-    ids = pd.Series("", parts.index, dtype=TEXT)
+def _joined_as_polygons_spell(key: pd.DataFrame, units: pd.DataFrame) -> pd.Series:
+    """Each row's key as one id, with each of its cells spelt as the polygons spell it.
+
+    A cell is matched only among the polygons that share the cells before it.
+    """
+    ids = pd.Series("", key.index, dtype=TEXT)
     unit_ids = pd.Series("", units.index, dtype=TEXT)
-    for (_, column), (_, theirs) in zip(parts.items(), units.apply(as_text).items(), strict=True):
+    for (_, column), (_, theirs) in zip(key.items(), units.apply(as_text).items(), strict=True):
         spelt = column.to_numpy(dtype=object, copy=True)
         within = theirs.groupby(unit_ids.to_numpy()).unique()
         for start, rows in ids.groupby(ids.to_numpy()).indices.items():
@@ -128,26 +142,28 @@ def _matched_by_parts(parts: pd.DataFrame, units: pd.DataFrame) -> pd.Series:
 
 
 def better_key(cells: pd.DataFrame, id: str, others: list[str], request: Request) -> str:
-    """The options for a key of `id` and one of `others` that matches the polygons, if any does."""
+    """Options to advise, for a key of `id` and one of `others` that fits the polygons; or ""."""
     ids = _distinct(cells[id])
     units = request.units
     for other in others:
         pairs = cells[[other, id]].apply(as_text).drop_duplicates()
         advice = option("--table-id", f"{other},{id}")
         codes = padded_codes(pairs, request.unit_ids)
-        if codes is not None and 2 * _matches(codes, units[request.unit_id]) >= min(
+        if codes is not None and 2 * _count_matches(codes, units[request.unit_id]) >= min(
             len(codes), len(units)
         ):
             return advice
     titles = [title for title in units if not holds_objects(units[title])]
     for other in others:
         larger = _distinct(cells[other])
-        outer, inner = (max(titles, key=lambda t: _matches(own, units[t])) for own in (larger, ids))
+        outer, inner = (
+            max(titles, key=lambda t: _count_matches(values, units[t])) for values in (larger, ids)
+        )
         if (
             outer != inner
             and is_name(larger.iloc[0])
-            and _matches(larger, units[outer])
-            and _matches(ids, units[inner])
+            and _count_matches(larger, units[outer])
+            and _count_matches(ids, units[inner])
         ):
             return f"{option('--id', f'{outer},{inner}')} {option('--table-id', f'{other},{id}')}"
     return ""
@@ -160,11 +176,12 @@ def check_names(cells: pd.DataFrame, id: str, request: Request, name: str) -> No
 
 
 def _disagreement(cells: pd.DataFrame, id: str, request: Request) -> str:
+    """A message if the table's names and its codes point to different polygons, or else ""."""
     rows = cells[~as_text(cells[id]).duplicated().to_numpy()]
     by_code = match_ids(rows[id], request.unit_ids).positions
     rows = rows[by_code >= 0]
     by_code = by_code[by_code >= 0]
-    for ours, theirs in ((a, b) for a in _names(rows) for b in _names(request.units)):
+    for ours, theirs in ((a, b) for a in _name_columns(rows) for b in _name_columns(request.units)):
         by_name = match_ids(rows[ours], request.units[theirs]).positions
         differ = (by_name >= 0) & (by_name != by_code)
         if (
@@ -180,13 +197,16 @@ def _disagreement(cells: pd.DataFrame, id: str, request: Request) -> str:
     return ""
 
 
-def _names(table: pd.DataFrame) -> list[str]:
+def _name_columns(table: pd.DataFrame) -> list[str]:
     """The columns that give most rows a name of their own."""
     texts = {title: _distinct(table[title]) for title in _text_columns(table)}
-    return [t for t, own in texts.items() if 2 * sum(map(is_name, own)) > max(len(table), 1)]
+    return [
+        t for t, distinct in texts.items() if 2 * sum(map(is_name, distinct)) > max(len(table), 1)
+    ]
 
 
 def _text_columns(table: pd.DataFrame) -> list[str]:
+    """The columns whose first rows hold mostly names, and not codes."""
     return [
         t
         for t in table
@@ -196,10 +216,12 @@ def _text_columns(table: pd.DataFrame) -> list[str]:
 
 
 def _distinct(column: pd.Series) -> pd.Series:
+    """A column's distinct texts, without the empty one."""
     text = as_text(column).drop_duplicates()
     return text[text != ""]
 
 
-def _matches(ids: pd.Series, column: pd.Series) -> int:
+def _count_matches(ids: pd.Series, column: pd.Series) -> int:
+    """How many of the ids match a value in the column."""
     with recording(silent=True):
         return int((match_ids(ids, _distinct(column)).positions >= 0).sum())

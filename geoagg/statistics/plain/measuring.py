@@ -30,12 +30,12 @@ def only_areas(rows: pd.DataFrame, table: Table, request: Request) -> pd.DataFra
     texts = [rows["header"], rows["label"], *(column.iloc[rows["at"]] for column in cells)]
     kinds, distinct = pd.factorize(pd.MultiIndex.from_arrays([text.array for text in texts]))
     asides = (*map(str, table.key), *filter(_ABOUT_ALL.search, table.sheet.footnotes))
-    title = _of_titles(table.sheet.titles, request) or _of_titles(asides, request)
+    title = _stated_by_titles(table.sheet.titles, request) or _stated_by_titles(asides, request)
     statements = np.empty(len(distinct), object)
-    for i, (header, label, *own) in enumerate(distinct):
+    for i, (header, label, *row_cells) in enumerate(distinct):
         applying = (
             t
-            for t, has in zip(own, has_areas, strict=True)
+            for t, has in zip(row_cells, has_areas, strict=True)
             if has or not (stated(header).names_area and stated(t).has_unit)
         )
         statements[i] = _combined(
@@ -43,7 +43,7 @@ def only_areas(rows: pd.DataFrame, table: Table, request: Request) -> pd.DataFra
         )
     rows = rows.assign(stated=statements[kinds])
     if not any(statements):
-        _question_titles(table)
+        _warn_of_other_title(table)
     is_other = np.array([statement.is_other for statement in statements])[kinds]
     if not is_other.any():
         return rows
@@ -60,15 +60,18 @@ def only_areas(rows: pd.DataFrame, table: Table, request: Request) -> pd.DataFra
     return kept
 
 
-def _question_titles(table: Table) -> None:
-    """With no unit anywhere, a title such as "Maize production" is all that there is to go by."""
+def _warn_of_other_title(table: Table) -> None:
+    """Warn if a title, such as "Maize production", suggests that the figures are not areas."""
     said = list(map(stated, table.sheet.titles))
     if not any(one.names_area for one in said) and (other := [s for s in said if s.is_other]):
         warn(f"{table.sheet.name} is headed {other[0].text!r}. Check that its figures are areas.")
 
 
-def _of_titles(titles: tuple[str, ...], request: Request) -> Statement:
-    """Titles are prose, so only a unit counts, and only if they name no other."""
+def _stated_by_titles(titles: tuple[str, ...], request: Request) -> Statement:
+    """What the titles say that the figures measure.
+
+    Titles are prose, so only a unit counts, and only if they name no other.
+    """
     said = [one for one in map(stated, titles) if one.has_unit or one.scale != 1]
     measured = [one for one in said if not one.is_other]
     if not measured:
@@ -84,7 +87,10 @@ def _of_titles(titles: tuple[str, ...], request: Request) -> Statement:
 def _combined(
     header: Statement, cells: list[Statement], title: Statement, table: Table
 ) -> Statement:
-    """A unit goes before a mere word, and the figure's own row and column before the title."""
+    """What one figure measures, from its header, the cells in its row, and the title.
+
+    A unit goes before a mere word, and the figure's own row and column before the title.
+    """
     if header.is_other:
         return header
     units = [one for one in (*cells, header) if one.has_unit]
@@ -107,14 +113,14 @@ def _combined(
 def in_one_measure(
     rows: pd.DataFrame, table: Table, request: Request
 ) -> tuple[pd.DataFrame, Measure]:
-    """The measure, and the rows with the `factor` that brings each to it.
+    """The rows, with the `factor` that brings each to one measure, and that measure.
 
     Where a table gives the same figure in several measures, one of them is read.
     """
     kinds, distinct = pd.factorize(rows["stated"])
     said = [one.measure for one in distinct if one.measure]
     if request.values is None and not said:
-        raise _ask(table, "")
+        raise _values_needed_error(table, "")
     measure = (
         MEASURES[request.values]
         if request.values
@@ -125,8 +131,8 @@ def in_one_measure(
     used = agrees | ~same.isin(same[agrees])
     factors = np.ones(len(distinct))
     for kind in np.unique(kinds[used]):
-        own = rows[used & (kinds == kind)]
-        factors[kind] = _factor(distinct[kind], measure, own["written"], table, request)
+        of_kind = rows[used & (kinds == kind)]
+        factors[kind] = _factor(distinct[kind], measure, of_kind["written"], table, request)
     silent = rows["written"][used & ~np.array([bool(one) for one in distinct])[kinds]]
     if said and len(silent) and not request.classes:
         warn(
@@ -143,12 +149,12 @@ def in_one_measure(
     if request.values is None:
         text = distinct[kinds[agrees.argmax()]].text
         note(f"Read {table.sheet.name} in {measure.name}, since it says {text!r}.")
-        _question_scale(rows[used], table)
+        _warn_of_possible_scale(rows[used], table)
     return rows.assign(factor=factors[kinds])[used], measure
 
 
-def _question_scale(rows: pd.DataFrame, table: Table) -> None:
-    """A word before the unit may be a scale, if it is not what tells one class from another."""
+def _warn_of_possible_scale(rows: pd.DataFrame, table: Table) -> None:
+    """Warn if every unit follows one unknown word, which may be a scale such as thousands."""
     said = rows["stated"].unique()
     words = {"" if one.has_scale else word_before_unit(one.text) for one in said}
     if len(words) > 1 or not (word := words.pop()):
@@ -164,36 +170,45 @@ def _question_scale(rows: pd.DataFrame, table: Table) -> None:
 
 
 def _agrees(statement: Statement, measure: Measure) -> bool:
-    """Cells such as 25% are shares and percentages alike, so `values` decides between those."""
-    own = statement.measure
-    return own is not None and (own == measure or not (own.is_area or measure.is_area))
+    """Whether the statement is in this measure. Shares and percentages count as one.
+
+    Cells such as 25% are shares and percentages alike, so `values` decides between those.
+    """
+    stated_measure = statement.measure
+    return stated_measure is not None and (
+        stated_measure == measure or not (stated_measure.is_area or measure.is_area)
+    )
 
 
 def _factor(
     statement: Statement, measure: Measure, written: pd.Series, table: Table, request: Request
 ) -> float:
-    own = statement.measure
-    if own is None and request.values is None:
-        raise _ask(
+    """What to multiply figures by to bring them to `measure`. Refuses those that cannot be.
+
+    `written` has their classes, for messages.
+    """
+    stated_measure = statement.measure
+    if stated_measure is None and request.values is None:
+        raise _values_needed_error(
             table,
             f" It does not say so of {choices(written)}: leave out with "
             "--classes any that is no class.",
         )
-    if own is None:  # "thousands" alone is what kha means already
+    if stated_measure is None:  # "thousands" alone is what kha means already
         return 1 if measure.name == "kha" or not measure.is_area else statement.scale
     if request.values and _agrees(statement, measure):
         return statement.scale
-    if request.values is None and own.is_area == measure.is_area:
-        return statement.scale * own.size / measure.size
+    if request.values is None and stated_measure.is_area == measure.is_area:
+        return statement.scale * stated_measure.size / measure.size
     if request.values is None:
         raise table.error(f"has shares among its areas: {choices(written)}. Choose with --classes.")
     raise table.error(
         f"gives {written.iloc[0]!r} in {statement.text!r}, but --values is {measure.name}. "
-        f"Set --values {own.name}, or leave it out."
+        f"Set --values {stated_measure.name}, or leave it out."
     )
 
 
-def _ask(table: Table, more: str) -> InputError:
+def _values_needed_error(table: Table, more: str) -> InputError:
     return InputError(
         f"Say what the figures in {table.sheet.name} measure: "
         f"set --values to one of {listing(MEASURES, most=10)}.{more}"

@@ -18,7 +18,10 @@ from geoagg.statistics.records import Records, Request, read_figures
 
 
 def read_plain(sheet: Sheet, request: Request) -> Records:
-    """Cells are chosen by what their row and column say, and only then read as numbers."""
+    """Read the figures asked for from a table of no particular producer.
+
+    Cells are chosen by what their row and column say, and only then read as numbers.
+    """
     if request.items:
         raise InputError(
             f"{sheet.name} is not a NASS export, so choose with --classes, not --item."
@@ -57,16 +60,18 @@ def with_figures(
 def _as_numbers(
     rows: pd.DataFrame, table: Table, measure: Measure, request: Request
 ) -> pd.DataFrame:
-    parts = []
-    for title, own in rows.groupby("column", sort=False):
-        cells = table.cells[title].iloc[own["at"]]
+    """The rows with each cell's `value`, times its `factor`, and its `source`."""
+    by_column = []
+    for title, of_column in rows.groupby("column", sort=False):
+        cells = table.cells[title].iloc[of_column["at"]]
         figures = read_figures(cells, table.sheet, measure, request.blank)
-        values = figures["value"].to_numpy() * own["factor"].to_numpy()
-        parts.append(own.assign(value=values, source=figures["source"].array))
-    return pd.concat(parts)
+        values = figures["value"].to_numpy() * of_column["factor"].to_numpy()
+        by_column.append(of_column.assign(value=values, source=figures["source"].array))
+    return pd.concat(by_column)
 
 
 def _with_ids(rows: pd.DataFrame, table: Table, measure: Measure) -> pd.DataFrame:
+    """The rows that have a place, with a warning if any of the others holds a figure."""
     lost = rows[(rows["place"] == "") & (rows["value"] > 0)]
     if len(lost):
         held = f", holding {measure.amount(lost['value'].sum())}" if measure.is_area else ""

@@ -11,7 +11,7 @@ from geoagg.statistics.records import Request, choices
 
 
 def by_season(rows: pd.DataFrame, table: Table, request: Request) -> pd.DataFrame:
-    """With the column `season`. A crop of several seasons becomes a class in each: Kharif rice."""
+    """The rows with their `season`. A crop of several becomes a class in each: Kharif rice."""
     if "season" not in request.columns:
         return rows.assign(season="")
     title = find_column(table.cells, request.columns["season"], source=table.sheet.name)

@@ -38,7 +38,7 @@ def with_places_down(sheet: Sheet, request: Request) -> Sheet:
 
 
 def with_sections(sheet: Sheet, key: list[Any], request: Request) -> pd.DataFrame:
-    """Where the places are listed again below each of several headings, make those a column."""
+    """The cells, with headings below which the places are listed again made into a column."""
     cells = sheet.cells
     first = as_text(cells.iloc[:, 0])
     if len(cells.columns) < 2 or any(as_text(cells.iloc[:1, 1:].iloc[0])) or "section" in cells:

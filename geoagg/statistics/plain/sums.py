@@ -69,35 +69,40 @@ def check_unique(rows: pd.DataFrame, table: Table, request: Request) -> None:
 def _choice_of_columns(
     rows: pd.DataFrame, kept: np.ndarray, group: pd.Series
 ) -> tuple[str, list[str]]:
-    """For figures that stand in several columns, or under several names of one class."""
+    """A sentence, and the options to advise, for duplicates in several columns or class names.
+
+    `group` numbers the sets of duplicates. `kept` marks the rows named as their set's first is.
+    """
     rivals = rows[group.isin(group[~kept]).to_numpy()]
     if (headers := rivals["header"].unique()).size > 1 and rivals["label"].ne("").all():
         return f" They are under {choices(headers)}.", [
-            option("--columns", f"value={_whole(headers)}")
+            option("--columns", f"value={_name_of_whole(headers)}")
         ]
     entries = []
-    for _, own in rows.groupby(["subject", "part"], sort=False):
-        names = own["written"].unique()
-        name = own["class"].iloc[0]
-        if own["part"].iloc[0]:  # the user's name for it stays
-            entries.append(f"{name}={_whole(names)}" if names.size > 1 else name)
+    for _, of_class in rows.groupby(["subject", "part"], sort=False):
+        names = of_class["written"].unique()
+        name = of_class["class"].iloc[0]
+        if of_class["part"].iloc[0]:  # the user's name for it stays
+            entries.append(f"{name}={_name_of_whole(names)}" if names.size > 1 else name)
         else:
-            entries.append(_whole(names))
+            entries.append(_name_of_whole(names))
     return f" They are called {choices(rivals['written'])}.", [
         option("--classes", ",".join(entries))
     ]
 
 
-def _whole(names: Sequence[str]) -> str:
-    """Of a class's several figures: its total, the first version of it, or the sum of its parts."""
-    parts: dict[str, str] = {}
+def _name_of_whole(names: Sequence[str]) -> str:
+    """What to advise reading of a class's several figures: the total, one version, or ``a+b``."""
+    by_subject: dict[str, str] = {}
     unnumbered = [re.sub(r"_\d+$", "", name) for name in names]  # as CBS numbers its columns
     for name, bare in zip(names, unnumbered, strict=True):
-        parts.setdefault(subject(bare if unnumbered.count(bare) == 1 else name), name)
-    shortest = min(parts, key=len)
-    is_whole = all(set(shortest.split()) <= set(part.split()) for part in parts)
-    totals = roles.called((*roles.TOTAL, *roles.WHOLE_YEAR), names) or [parts[shortest]] * is_whole
-    return totals[0] if totals else "+".join(parts.values())
+        by_subject.setdefault(subject(bare if unnumbered.count(bare) == 1 else name), name)
+    shortest = min(by_subject, key=len)
+    is_whole = all(set(shortest.split()) <= set(words.split()) for words in by_subject)
+    totals = (
+        roles.called((*roles.TOTAL, *roles.WHOLE_YEAR), names) or [by_subject[shortest]] * is_whole
+    )
+    return totals[0] if totals else "+".join(by_subject.values())
 
 
 def _telling_columns(cells: pd.DataFrame, group: pd.Series, table: Table) -> list[Any]:
@@ -124,7 +129,7 @@ def _telling_columns(cells: pd.DataFrame, group: pd.Series, table: Table) -> lis
 
 
 def added_up(rows: pd.DataFrame, table: Table) -> pd.DataFrame:
-    """One figure for each place, class and year. A sum with a gap in it is a gap."""
+    """Add up the figures of each place, class and year. A sum with a gap in it is a gap."""
     if not rows.duplicated(_FIGURE).any():
         return rows
     levels = {f"under {t!r}": as_text(table.cells[t]).array[rows["at"]] for t in table.summed}
@@ -134,7 +139,7 @@ def added_up(rows: pd.DataFrame, table: Table) -> pd.DataFrame:
         if rows.groupby(_FIGURE)[title].nunique().max() > 1:
             others = [other for other in titles if other != title]
             # The user who asks for "Wheat, all+Barley" has no total in mind.
-            rows = _without_parts_of_totals(rows, title, others, table, by_name=title in levels)
+            rows = _without_addends_of_totals(rows, title, others, table, by_name=title in levels)
     rank = rows["source"].map({WITHHELD: 2, BLANK: 1}).fillna(0)
     groups = rows.assign(rank=rank.array).groupby(_FIGURE, sort=False)
     value = groups["value"].transform("sum")
@@ -159,16 +164,20 @@ def added_up(rows: pd.DataFrame, table: Table) -> pd.DataFrame:
     return sums
 
 
-def _without_parts_of_totals(
+def _without_addends_of_totals(
     rows: pd.DataFrame, title: str, others: list[str], table: Table, *, by_name: bool
 ) -> pd.DataFrame:
-    """Where one of the figures to add is their total, by name or by its size, it stands alone."""
+    """Drop the figures that a total under `title` already holds, or the total if it is a gap.
+
+    A total is known by adding up, or, if `by_name`, by its name. `others` are the other columns
+    that are summed over.
+    """
     group = rows.groupby([*_FIGURE, *others], sort=False).ngroup().to_numpy()
     level = rows[title].to_numpy(dtype=object)
     figures = pd.Series(rows["value"].array, [group, level])
     figures = figures[~figures.index.duplicated()].unstack(fill_value=0)
     sums = sums_among(figures, fewest=3)
-    _question_versions(figures, title, table)
+    _warn_of_versions(figures, title, table)
     # In India, "Whole Year" is mostly the season of perennials, and only at times a total.
     totals = [
         total
@@ -177,17 +186,19 @@ def _without_parts_of_totals(
     ]
     named = {total: list(figures.columns.drop(total)) for total in totals[:1]}
     keep = np.ones(len(rows), dtype=bool)
-    for total, parts in ({t: own for t, own in sums.items() if len(own) > 1} | named).items():
+    for total, addends in (
+        {t: found for t, found in sums.items() if len(found) > 1} | named
+    ).items():
         is_total = level == total
-        is_part = np.isin(level, parts)
+        is_addend = np.isin(level, addends)
         has_total = np.isin(group, group[is_total & rows["value"].notna().to_numpy()])
-        keep &= ~np.where(has_total, is_part, is_total & np.isin(group, group[is_part]))
+        keep &= ~np.where(has_total, is_addend, is_total & np.isin(group, group[is_addend]))
         note(f"{total!r} {title} in {table.sheet.name} is a total, so it stands alone.")
     return rows[keep]
 
 
-def _question_versions(figures: pd.DataFrame, title: str, table: Table) -> None:
-    """Seasons differ. Figures that are nearly equal in place after place are one figure twice."""
+def _warn_of_versions(figures: pd.DataFrame, title: str, table: Table) -> None:
+    """Warn if the columns to add are nearly equal in most places, as versions of one figure are."""
     figures = figures.where(figures > 0)
     figures = figures[figures.count(axis=1) > 1].drop_duplicates()
     alike = figures.min(axis=1) > 0.9 * figures.max(axis=1)

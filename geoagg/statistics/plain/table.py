@@ -1,4 +1,4 @@
-"""The rows that the user chose, and the part that each column plays."""
+"""The rows that the user chose, and the role of each column."""
 
 import re
 from dataclasses import dataclass, replace
@@ -41,7 +41,10 @@ _POWERS = {"0": "units", "2": "hundreds", "3": "thousands", "6": "millions"}
 
 @dataclass(frozen=True)
 class Table:
-    """`rows` has the place, parent and year of each row of `cells`. The rest name columns."""
+    """A sheet's chosen rows, with its columns sorted by role.
+
+    `rows` has the place, parent and year of each row of `cells`. The later fields name columns.
+    """
 
     sheet: Sheet
     cells: pd.DataFrame
@@ -55,6 +58,7 @@ class Table:
 
     @classmethod
     def of(cls, sheet: Sheet, request: Request) -> Self:
+        """Reshape the sheet, keep the rows asked for, and find the role of each column."""
         name = sheet.name
         cells = sheet.cells.drop(columns=[t for t in sheet.cells if holds_objects(sheet.cells[t])])
         sheet = with_places_down(replace(sheet, cells=cells), request)
@@ -66,7 +70,7 @@ class Table:
         year = _year_column(cells.drop(columns=key), request, name)
         if both := [title for title in summed if title in (*key, year)]:
             raise InputError(f"--sum-over cannot be {both[0]!r}, which holds the ids or years.")
-        cells = without_copies(_in_years(cells, year, request, name), name)
+        cells = without_copies(_rows_in_years(cells, year, request, name), name)
         parent = first_column(cells, *request.parents)
         rows = pd.DataFrame(
             {
@@ -93,7 +97,7 @@ class Table:
 
     @cached_property
     def stating(self) -> list[Any]:
-        """The `measures`, and the labels that end in one: ``Total area - hectares``."""
+        """The columns that state a measure: `measures`, and labels like ``Area - hectares``."""
 
         def states(title: Any) -> bool:
             said = [stated(text) for text in as_text(self.cells[title]).unique()[:20]]
@@ -103,17 +107,21 @@ class Table:
         return [*self.measures, *filter(states, self.labels)]
 
     def error(self, message: str) -> InputError:
+        """An error whose message starts with the table's name."""
         return InputError(f"{self.sheet.name} {message}")
 
     def repeats(self, *titles: Any) -> pd.Series:
         """The rows whose place, year, measure and cells under `titles` an earlier row has too."""
-        own = self.cells[list(dict.fromkeys([*self.measures, *self.summed, *titles]))]
+        compared = self.cells[list(dict.fromkeys([*self.measures, *self.summed, *titles]))]
         return pd.concat(
-            [self.rows[["place", "year"]], own], axis=1, ignore_index=True
+            [self.rows[["place", "year"]], compared], axis=1, ignore_index=True
         ).duplicated()
 
     def _check_key(self, request: Request) -> None:
-        """An id must be one place, which a district's name or its number in a state may not be."""
+        """Refuse an id column that is empty, ambiguous or not the polygons'.
+
+        An id must be one place, which a district's name or its number in a state may not be.
+        """
         if self.rows["place"].eq("").all():
             raise self.error(
                 f"has nothing under {self.key[0]!r}. Name its id column with --table-id."
@@ -149,6 +157,7 @@ class Table:
 
 
 def _with_multipliers_in_words(cells: pd.DataFrame, name: str) -> pd.DataFrame:
+    """The cells, with SDMX's powers of ten in words: 3 becomes "thousands"."""
     for title in roles.called(roles.MULTIPLIER, cells):
         words = as_text(cells[title]).replace(_POWERS)
         if (unknown := words.str.fullmatch(r"-?\d+")).any():
@@ -161,6 +170,7 @@ def _with_multipliers_in_words(cells: pd.DataFrame, name: str) -> pd.DataFrame:
 
 
 def _year_column(cells: pd.DataFrame, request: Request, name: str) -> Any:
+    """The title of the column of years, by the user's word, its header or its cells; or None."""
     if "year" in request.columns:
         return find_column(cells, request.columns["year"], source=name)
     if plain := roles.called(roles.YEAR[:1], cells):
@@ -173,7 +183,7 @@ def _year_column(cells: pd.DataFrame, request: Request, name: str) -> Any:
 
 
 def _is_run_of_years(column: pd.Series) -> bool:
-    """Under a header in any language: a few years on end, each in several rows."""
+    """Whether the column holds a few consecutive years, each in several rows."""
     texts = as_text(column).unique()
     if len(column) < max(4, 2 * len(texts)) or not all(map(YEAR.fullmatch, texts)):
         return False
@@ -181,7 +191,8 @@ def _is_run_of_years(column: pd.Series) -> bool:
     return years[-1] - years[0] < len(years) and any(year % 100 for year in years)
 
 
-def _in_years(cells: pd.DataFrame, year: Any, request: Request, name: str) -> pd.DataFrame:
+def _rows_in_years(cells: pd.DataFrame, year: Any, request: Request, name: str) -> pd.DataFrame:
+    """The rows of the years asked for, or of the only year. `year` is their column, if any."""
     if year is None:
         return cells
     years = years_in(cells[year]) if request.years else read_years(cells[year], name)
@@ -199,7 +210,7 @@ def _in_years(cells: pd.DataFrame, year: Any, request: Request, name: str) -> pd
 
 
 def _states_measures(column: pd.Series) -> bool:
-    """A column called Unit, or one whose cells are all like ``Area harvested`` or ``tonnes``."""
+    """Whether a column says what is measured: it is called Unit, or has cells like ``tonnes``."""
     if roles.is_called(roles.UNIT, column.name):
         return True
     if stated(str(column.name)).is_other or column.nunique() > 50:

@@ -61,7 +61,10 @@ def recognises(sheet: Sheet) -> bool:
 
 
 def unfold(grid: pd.DataFrame) -> pd.DataFrame | None:
-    """A sheet of the Data Browser, in which each column of figures may have one of flags."""
+    """A sheet of the Data Browser with a row a figure, or None if the grid is not one.
+
+    Each column of figures may be followed by one of flags.
+    """
     rows = text_rows(grid.head(40))
     marked = [i for i, row in enumerate(rows) if row and _HEADING.fullmatch(row[0])]
     if len(marked) < 2:
@@ -76,14 +79,16 @@ def unfold(grid: pd.DataFrame) -> pd.DataFrame | None:
     above = {_title(rows[j][0]): row for j, row in zip(marked, headings, strict=False)}
     for title, *cells in rows[: marked[0]]:
         if (member := next(filter(None, cells), "")) and title and not title.endswith(":"):
-            above |= {t: [cell] * len(titles) for t, cell in _of_sheet(title, member).items()}
+            above |= {
+                t: [cell] * len(titles) for t, cell in _sheet_dimension(title, member).items()
+            }
     flags = body.reindex(columns=[i + 1 if i + 1 not in titles else -i for i in titles])
     stub = {_title(rows[last][i]): spread_down(body[i]) for i in range(left)}
     return stacked(stub, above, {_VALUE: body[titles], _FLAG: flags.fillna("")})
 
 
 def narrow(table: LargeTable, request: Request) -> pd.DataFrame | None:
-    """The areas, of the years asked for if those run down."""
+    """The kinds of row to read of a bulk file: areas, of the years asked for if those run down."""
     head = table.head
     wanted = ("strucpro", "unit", _TIME)
     titles = [t for t in head.cells if _PACKED.fullmatch(t) or _without_label(t) in wanted]
@@ -95,7 +100,7 @@ def narrow(table: LargeTable, request: Request) -> pd.DataFrame | None:
 
 
 def read(sheet: Sheet, request: Request) -> Records:
-    """Give each dimension a column, and take the flags off the figures."""
+    """Read the figures asked for, after giving each dimension a column and removing flags."""
     name = sheet.name
     is_packed = bool(_PACKED.fullmatch(str(sheet.cells.columns[0])))
     sheet = replace(sheet, decimal=sheet.decimal or ("." if is_packed else None))
@@ -129,18 +134,23 @@ def read(sheet: Sheet, request: Request) -> Records:
         contains=_contains,
         spelt_as_asked=is_browser,
     )
-    columns = {role: _header(title) for role, title in request.columns.items()}
-    where = {_header(title): _as_code(cells, title, cell) for title, cell in request.where.items()}
+    columns = {role: _standard_header(title) for role, title in request.columns.items()}
+    where = {
+        _standard_header(title): _as_code(cells, title, cell)
+        for title, cell in request.where.items()
+    }
     return read_cube(
         replace(sheet, cells=cells), cube, replace(request, where=where, columns=columns)
     )
 
 
 def _without_label(title: object) -> str:
+    """A header without the label after its code: ``geo``, of ``geo: Geopolitical entity``."""
     return re.sub(r"^(\w+): ?[A-Z].*", r"\1", cell_text(title))
 
 
-def _header(title: object) -> str:
+def _standard_header(title: object) -> str:
+    """The name that this module uses for a column, in whichever layout it came."""
     return _OTHER_HEADERS.get(column_key(bare := _without_label(title)), bare)
 
 
@@ -152,8 +162,11 @@ def _title(heading: str) -> str:
     return code.lower() + " label" * (kind == "(Labels)")
 
 
-def _of_sheet(title: str, member: str) -> dict[str, str]:
-    """What a line above the table says: ``Crops [CROPS]``, ``Barley [C1300]``."""
+def _sheet_dimension(title: str, member: str) -> dict[str, str]:
+    """The columns and cells that a line above the table gives to all its rows.
+
+    Such a line is ``Crops [CROPS]``, ``Barley [C1300]``.
+    """
     (name, _, code), (label, _, member) = (t.rstrip("]").partition(" [") for t in (title, member))
     code = _CODES.get(name, code.lower() or name)
     if code in ("geo", _TIME):
@@ -162,7 +175,7 @@ def _of_sheet(title: str, member: str) -> dict[str, str]:
 
 
 def _by_dimension(cells: pd.DataFrame, name: str) -> pd.DataFrame:
-    """A column for each dimension, and beside codes their labels, as ``crops label``."""
+    """The cells with a column for each dimension, and one of labels such as ``crops label``."""
     if packed := _PACKED.fullmatch(str(cells.columns[0])):
         dimensions = _unpacked(as_text(cells.iloc[:, 0]), packed[1].split(","), name)
         cells = pd.concat([dimensions, cells.iloc[:, 1:]], axis=1)
@@ -172,17 +185,20 @@ def _by_dimension(cells: pd.DataFrame, name: str) -> pd.DataFrame:
         for code, label in pairwise(paired):
             if " " not in code and (code.islower() or code.isupper()) and label != label.upper():
                 titles[label] = f"{code} label"
-    cells = cells.rename(columns={title: _header(own) for title, own in titles.items()})
+    cells = cells.rename(
+        columns={title: _standard_header(renamed) for title, renamed in titles.items()}
+    )
     for title in list(cells):
         if (code := title.removesuffix(" label")) not in cells:
             cells = cells.assign(**{code: cells[title]})
         elif (text := as_text(cells[title])).str.match(r"[\w-]+: ?\w").all():  # "C1300:Barley"
-            codes, _, labels = (part for _, part in text.str.partition(":").items())
+            codes, _, labels = (column for _, column in text.str.partition(":").items())
             cells = cells.assign(**{title: codes, f"{title} label": labels.str.strip()})
     return cells
 
 
 def _unpacked(packed: pd.Series, names: list[str], name: str) -> pd.DataFrame:
+    """Split TSV's first column, of codes joined by commas, into the columns `names`."""
     if len(broken := packed[packed.str.count(",") != len(names) - 1]):
         raise InputError(
             f"Row {broken.index[0]} of {name} starts with {broken.iloc[0]!r}, "
@@ -192,10 +208,10 @@ def _unpacked(packed: pd.Series, names: list[str], name: str) -> pd.DataFrame:
 
 
 def _as_code(cells: pd.DataFrame, title: str, wanted: object) -> object:
-    """A member of `where` as its dimension's column has it, be it given by label or by both."""
-    if (label := f"{_header(title)} label") not in cells or not isinstance(wanted, str):
+    """The code of a value in `where`, which may be given as its label or as ``CODE:label``."""
+    if (label := f"{_standard_header(title)} label") not in cells or not isinstance(wanted, str):
         return wanted
-    codes = dict(cells[[label, _header(title)]].drop_duplicates().to_numpy())
+    codes = dict(cells[[label, _standard_header(title)]].drop_duplicates().to_numpy())
     return codes.get(wanted, wanted.partition(":")[0])
 
 
@@ -208,7 +224,7 @@ _STRUCPRO_UNITS = {
 
 
 def _units(cells: pd.DataFrame) -> pd.Series:
-    """The crop tables have no ``unit``. Their ``strucpro`` says what is measured, and in what."""
+    """Each row's unit of measure: from ``unit``, or in the crop tables from ``strucpro``."""
     title = first_column(cells, "unit", "strucpro")
     units = as_text(cells[title]) if title else pd.Series("", cells.index)
     for codes, unit in _STRUCPRO_UNITS.items():
@@ -217,7 +233,7 @@ def _units(cells: pd.DataFrame) -> pd.Series:
 
 
 def _flagged(cells: pd.DataFrame) -> pd.Series:
-    """The figures as TSV has them, where flags in other columns change their meaning."""
+    """The figures, with ``: c`` or ``0 n`` as in TSV where a column of flags says so."""
     flags = pd.Series("", cells.index)
     for title in (_FLAG, "CONF_STATUS"):
         flags += " " + as_text(cells[title]).str.lower() if title in cells else ""
@@ -229,6 +245,7 @@ def _flagged(cells: pd.DataFrame) -> pd.Series:
 
 
 def _unflagged(column: pd.Series, name: str) -> pd.Series:
+    """The figures without their flags, but as symbols if confidential or a trace."""
     flags: Counter[str] = Counter()
     counts = as_text(column).value_counts()
 
@@ -249,7 +266,10 @@ def _unflagged(column: pd.Series, name: str) -> pd.Series:
 
 
 def _locate(cells: pd.DataFrame, request: Request, name: str) -> pd.Series:
-    """Without unions of countries, other countries' regions, or the regions of mapped countries."""
+    """The ids of the rows to keep.
+
+    Unions of countries, other countries' regions and the regions of mapped countries are left out.
+    """
     titles = ("geo", "GEO (Codes)", "geo label", "GEO (Labels)")
     ids = as_text(cells[id_column(cells, titles, request, name)])
     if not matches(ids, request):  # the table may be of larger regions only
@@ -264,7 +284,10 @@ def _locate(cells: pd.DataFrame, request: Request, name: str) -> pd.Series:
 
 
 def _contains(whole: pd.Series, part: pd.Series) -> bool:
-    """A crop's code starts with its group's, less the zeros: C1000, C1100, C1110."""
+    """Whether one row's crop is a group that holds the other's.
+
+    A crop's code starts with its group's, less the zeros: C1000, C1100, C1110.
+    """
     outer, inner = (str(row.get("crops", "")) for row in (whole, part))
     if outer in _LAND:
         return bool(re.match(_LAND[outer], inner))

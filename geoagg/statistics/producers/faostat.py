@@ -63,15 +63,15 @@ _GAPS = {"M": "", "O": "", "Q": "confidential"}
 
 
 def recognises(sheet: Sheet) -> bool:
-    """Others have a country code too, so that alone is not enough."""
+    """Whether the table is FAOSTAT's, or has its area codes. A country code is not enough."""
     codes = first_column(sheet.cells, "Area Code", "Area Code (FAO)", "Area Code (M49)")
-    return codes is not None or _is_whole(sheet.cells)
+    return codes is not None or _has_full_layout(sheet.cells)
 
 
 def narrow(table: LargeTable, request: Request) -> pd.DataFrame | None:
-    """The areas of the years asked for."""
+    """The kinds of row to read of a bulk file: the areas of the years asked for."""
     cells = table.head.cells
-    if not _is_whole(cells):
+    if not _has_full_layout(cells):
         return None
     unit = first_column(cells, "Unit")
     year = first_column(cells, "Year")
@@ -83,7 +83,7 @@ def read(sheet: Sheet, request: Request) -> Records:
     """The countries' areas, without regions, groups of crops, or China twice."""
     cells = sheet.cells
     columns = _columns(sheet.cells)
-    if not _is_whole(cells):  # a table made from FAOSTAT's, with its codes
+    if not _has_full_layout(cells):  # a table made from FAOSTAT's, with its codes
         if (id := first_column(cells, request.id)) is not None:
             cells = cells[_counts_china_once(cells, as_text(cells[id]), request, sheet.name)]
         return read_plain(replace(sheet, cells=cells), request)
@@ -116,11 +116,13 @@ def read(sheet: Sheet, request: Request) -> Records:
 
 
 def _columns(cells: pd.DataFrame) -> dict[str, str]:
+    """The title of each column in `_HEADERS` that the table has, by its kind."""
     found = {kind: first_column(cells, *names) for kind, names in _HEADERS.items()}
     return {kind: title for kind, title in found.items() if title is not None}
 
 
-def _is_whole(cells: pd.DataFrame) -> bool:
+def _has_full_layout(cells: pd.DataFrame) -> bool:
+    """Whether the table has FAOSTAT's places, elements, items, units and figures."""
     keys = set(map(column_key, cells))
     has_places = bool(set(_columns(cells)) - {"item", "CPC"})
     has_figures = "value" in keys or bool(_year_columns(cells))
@@ -134,7 +136,10 @@ def _year_columns(cells: pd.DataFrame) -> dict[int, str]:
 def _years_down(
     cells: pd.DataFrame, titles: dict[int, str], request: Request, name: str
 ) -> pd.DataFrame:
-    """``Y2020`` holds the figures, ``Y2020F`` their flags and ``Y2020N`` notes."""
+    """A table with years across as one with a row a figure, for the years asked for.
+
+    ``Y2020`` holds the figures, ``Y2020F`` their flags and ``Y2020N`` notes.
+    """
     years = list(choose_years(titles, request.years, name))
     flags = cells.reindex(columns=[f"{titles[year]}F" for year in years], fill_value="")
     left = cells[[title for title in cells if not re.match(r"[Yy]\d{4}", str(title))]]
@@ -143,6 +148,7 @@ def _years_down(
 
 
 def _codes(column: pd.Series) -> pd.Series:
+    """The column as text, with numeric codes stripped of leading zeros and apostrophes."""
     text = as_text(column)
     return text.map(
         {code: id_key(code) if code[1:].isdecimal() else code for code in text.unique()}
@@ -150,7 +156,10 @@ def _codes(column: pd.Series) -> pd.Series:
 
 
 def _locate(cells: pd.DataFrame, request: Request, name: str) -> pd.Series:
-    """FAO's own codes are read only if named, since they look like the M49 codes of others."""
+    """The ids of the rows to keep, without regions or China twice.
+
+    FAO's own codes are read only if named, since they look like the M49 codes of others.
+    """
     columns = _columns(cells)
     titles = [columns[kind] for kind in ("M49", "ISO") if kind in columns]
     if "M49" in columns:
@@ -164,18 +173,18 @@ def _locate(cells: pd.DataFrame, request: Request, name: str) -> pd.Series:
             titles = [*titles, title]
     titles += [columns["name"]] if "name" in columns else []
     id = id_column(cells, titles or [columns["FAO"]], request, name)
-    own = columns.get("FAO", id)
-    if not request.id_is_given and matches(cells[own], request) > matches(cells[id], request):
+    fao = columns.get("FAO", id)
+    if not request.id_is_given and matches(cells[fao], request) > matches(cells[id], request):
         raise InputError(
-            f"The polygons' ids fit {own!r} in {name} best. Those are FAO's own codes, which look "
-            f"like M49 codes. If the polygons have them, say so, as in {option('--table-id', own)}."
+            f"The polygons' ids fit {fao!r} in {name} best. Those are FAO's own codes, which look "
+            f"like M49 codes. If the polygons have them, say so, as in {option('--table-id', fao)}."
         )
     ids = as_text(cells[id])
     if id == columns.get("name") and not request.matching(ids[ids.str.endswith("mainland")]):
         ids = ids.str.replace(r"^China[,;] mainland$", "China", regex=True)
     ids = ids.mask(_is_china(cells, 1) & (id == columns.get("ISO")), "CN" if "2" in id else "CHN")
     kind = next((kind for kind in _REGIONS if kind in columns), None)
-    regions = _fits(cells[columns[kind]], _REGIONS[kind]) if kind else ids.eq("")
+    regions = _code_matches(cells[columns[kind]], _REGIONS[kind]) if kind else ids.eq("")
     if not regions.all():
         regions &= ~ids.isin(request.matching(ids.unique()))
         cells = cells[~regions]
@@ -183,16 +192,20 @@ def _locate(cells: pd.DataFrame, request: Request, name: str) -> pd.Series:
     return ids[_counts_china_once(cells, ids, request, name)]
 
 
-def _fits(column: pd.Series, pattern: str) -> pd.Series:
+def _code_matches(column: pd.Series, pattern: str) -> pd.Series:
+    """Which cells match the pattern, once their codes are tidied."""
     codes = _codes(column)
     return codes.isin([code for code in codes.unique() if re.fullmatch(pattern, code)])
 
 
-def _is_china(cells: pd.DataFrame, part: int) -> pd.Series:
+def _is_china(cells: pd.DataFrame, extent: int) -> pd.Series:
+    """Which rows are of China: as a whole (`extent` 0), its mainland (1), or the rest (2)."""
     columns = _columns(cells)
     kind = next((kind for kind in _CHINA if kind in columns), None)
     return (
-        _fits(cells[columns[kind]], _CHINA[kind][part]) if kind else pd.Series(False, cells.index)
+        _code_matches(cells[columns[kind]], _CHINA[kind][extent])
+        if kind
+        else pd.Series(False, cells.index)
     )
 
 
@@ -200,7 +213,7 @@ def _counts_china_once(
     cells: pd.DataFrame, ids: pd.Series, request: Request, name: str
 ) -> pd.Series:
     """The rows to keep: China's parts, unless the polygons have only the whole."""
-    whole, mainland, others = (_is_china(cells, part) for part in range(3))
+    whole, mainland, others = (_is_china(cells, extent) for extent in range(3))
     if not (whole.any() and mainland.any()):
         return pd.Series(True, cells.index)
     has_whole, has_mainland = (matches(ids[rows], request) for rows in (whole, mainland))
@@ -214,7 +227,7 @@ def _counts_china_once(
 
 
 def _contains(whole: pd.Series, part: pd.Series, columns: dict[str, str]) -> bool:
-    """Without codes, a group is taken to hold any crop."""
+    """Whether one row's item is a group that holds the other's. Without codes, it holds any."""
     if not whole[IS_TOTAL]:
         return False
     title = columns.get("CPC", columns.get("item"))

@@ -44,7 +44,10 @@ def recognises(sheet: Sheet) -> bool:
 
 
 def unfold(grid: pd.DataFrame) -> pd.DataFrame | None:
-    """A table between its titles and a rule of underscores, in the columns of a flat file."""
+    """A cross table in the columns of a flat file, or None if the grid is not one.
+
+    The table lies between its titles and a rule of underscores.
+    """
     if grid.shape[1] < 2:
         return None
     starts = as_text(grid[0])
@@ -82,12 +85,19 @@ def unfold(grid: pd.DataFrame) -> pd.DataFrame | None:
 
 
 def read(sheet: Sheet, request: Request) -> Records:
-    """A class is a path of headings, such as Vegetation, Wald, and goes by the last of them."""
+    """Read the figures asked for from a flat file.
+
+    A class is a path of headings, such as Vegetation, Wald, and goes by the last of them.
+    """
     cells = _values_down(sheet.cells.rename(columns=_new_name))
     kinds = {t[:-5]: as_text(cells[t]) for t in cells if re.fullmatch(r"\d+_variable_code", t)}
-    regional = [own for own, codes in kinds.items() if codes.str.fullmatch(_REGIONAL).all()]
+    regional = [
+        variable for variable, codes in kinds.items() if codes.str.fullmatch(_REGIONAL).all()
+    ]
     place = regional[-1] if regional else next(iter(kinds))
-    others = [f"{own}_attribute_label" for own in kinds if own not in (place, *regional)]
+    others = [
+        f"{variable}_attribute_label" for variable in kinds if variable not in (place, *regional)
+    ]
     headings = ["value_variable_label", *others]
     units = as_text(cells["value_unit"])
     cells = cells.assign(
@@ -95,7 +105,7 @@ def read(sheet: Sheet, request: Request) -> Records:
         Name=as_text(cells[f"{place}_attribute_label"]),
         value=respelt(cells["value"], lambda cell: _SYMBOLS.get(cell, cell.strip("()"))),
         **{UNIT: units},
-        **_classes(cells[headings].apply(as_text), is_area(units, request).to_numpy()),
+        **_class_columns(cells[headings].apply(as_text), is_area(units, request).to_numpy()),
     )
     cube = Cube(
         "value",
@@ -115,12 +125,16 @@ def read(sheet: Sheet, request: Request) -> Records:
 
 
 def _new_name(title: object) -> str:
+    """A flat file's header as the newer, English format has it."""
     name = re.sub(r"^\d+_", "", str(title))
     return str(title).removesuffix(name) + _FLAT_HEADERS.get(name, name)
 
 
 def _values_down(cells: pd.DataFrame) -> pd.DataFrame:
-    """The older flat files have a column a variable, called ``CODE__Label__unit``."""
+    """The cells with a row a figure.
+
+    The older flat files have a column a variable, called ``CODE__Label__unit``.
+    """
     if "value" in cells:
         return cells
     titles = [title for title in cells if title.count("__") >= 2 and not title.endswith("__q")]
@@ -144,10 +158,12 @@ def _is_data(row: list[str]) -> bool:
 
 
 def _first_figure_column(data: list[list[str]], above: list[list[str]]) -> int:
-    """After the last column of labels, and after years that have no heading."""
+    """The position of the first column of figures: after labels, and years with no heading."""
     columns = list(zip(*data, strict=True))
     labels = [
-        i for i, own in enumerate(columns) if 2 * sum(map(_is_figure, own)) < sum(map(bool, own))
+        i
+        for i, column in enumerate(columns)
+        if 2 * sum(map(_is_figure, column)) < sum(map(bool, column))
     ]
     left = max(labels, default=-1) + 1
     while left < len(columns) - 1 and not any(row[left] for row in above):
@@ -156,26 +172,30 @@ def _first_figure_column(data: list[list[str]], above: list[list[str]]) -> int:
 
 
 def _are_units(cells: Iterable[str]) -> bool:
-    """``ha`` beside ``Anzahl``, or ``Anbaufläche (ha)``, but not ``Weizen (ha)``."""
+    """Whether the headings only give units: ``ha`` or ``Anbaufläche (ha)``, not ``Weizen (ha)``."""
     texts = [text for text in cells if text]
     has_unit = [text for text in texts if stated(text).has_unit]
     return bool(has_unit) and all(map(is_only_measure, has_unit))
 
 
 def _as_flat(table: pd.DataFrame, headings: list[str], title: str) -> pd.DataFrame | None:
-    """Tell the years, places and units from the other headings, by their cells."""
+    """A stacked cross table in the columns of a flat file, or None if it has no places.
+
+    The years, places and units are told from the other headings by their cells.
+    """
 
     def take(fits: Callable[[pd.Series], object]) -> pd.Series | None:
+        """Remove from `headings` the first whose distinct cells fit, and return its column."""
         found = (h for h in headings if fits(table[h].drop_duplicates()))
         heading = next(found, None)
         return None if heading is None else table[headings.pop(headings.index(heading))]
 
-    years = take(lambda own: own.str.fullmatch(_DATE).all())
-    codes = take(lambda own: "down" in own.name and own.str.fullmatch(_CODE).mean() > 0.5)
+    years = take(lambda cells: cells.str.fullmatch(_DATE).all())
+    codes = take(lambda cells: "down" in cells.name and cells.str.fullmatch(_CODE).mean() > 0.5)
     if codes is not None:
         following = table.columns[table.columns.get_loc(codes.name) + 1]
-        names = take(lambda own: own.name == following)
-    elif (names := take(lambda own: own.isin(_STATE_CODES).mean() >= 0.5)) is not None:
+        names = take(lambda cells: cells.name == following)
+    elif (names := take(lambda cells: cells.isin(_STATE_CODES).mean() >= 0.5)) is not None:
         codes = names.replace(_STATE_CODES | {"Insgesamt": "DG"})
     else:
         return None
@@ -196,14 +216,17 @@ def _as_flat(table: pd.DataFrame, headings: list[str], title: str) -> pd.DataFra
     return pd.DataFrame(flat)
 
 
-def _classes(headings: pd.DataFrame, are_areas: np.ndarray) -> dict[str, object]:
-    """Each row's class: its `steps` are the headings that tell it from the other areas."""
+def _class_columns(headings: pd.DataFrame, are_areas: np.ndarray) -> dict[str, object]:
+    """The columns that describe each row's class.
+
+    Its `steps` are the headings that tell it from the other areas, and its `path` joins them.
+    """
     rows, distinct = pd.factorize(pd.MultiIndex.from_frame(headings))
     varies = headings[are_areas].nunique() > 1
-    said = [[re.sub(_SAYS_NOTHING, "", text) for text in own] for own in distinct]
-    steps = [tuple(dict.fromkeys(filter(None, compress(own, varies)))) for own in said]
+    said = [[re.sub(_SAYS_NOTHING, "", text) for text in row] for row in distinct]
+    steps = [tuple(dict.fromkeys(filter(None, compress(row, varies)))) for row in said]
     last = [
-        (own or [_ALL, *filter(None, texts)])[-1] for own, texts in zip(steps, said, strict=True)
+        (row or [_ALL, *filter(None, texts)])[-1] for row, texts in zip(steps, said, strict=True)
     ]
     table = pd.DataFrame({"class": last, "steps": steps, "path": map(" / ".join, steps)})
     is_total = table["path"].eq("")
@@ -215,17 +238,22 @@ def _classes(headings: pd.DataFrame, are_areas: np.ndarray) -> dict[str, object]
 
 
 def _locate(cells: pd.DataFrame, request: Request, name: str) -> pd.Series:
-    """The polygons' level and those above it. Hamburg is 02 in the table, and 02000 on maps."""
+    """The ids of the rows at the polygons' level and above it.
+
+    Codes are respelt as the polygons': Hamburg is 02 in the table, and 02000 on maps.
+    """
     if not (is_country := cells["AGS"].eq("DG")).all():
         cells = cells[~is_country]
     codes = respelt(cells["AGS"], _with_zero)
     units = set(map(_with_zero, request.unit_ids))
     width = max(map(len, units))
     padded = {code.ljust(width, "0"): code for code in sorted(codes.unique(), key=len)}
-    own = {code: unit for unit, code in padded.items() if unit in units}
+    unit_of_code = {code: unit for unit, code in padded.items() if unit in units}
     # A municipality's ARS is its AGS with four more digits in the middle.
-    own |= {unit[:5] + unit[9:]: unit for unit in units if len(unit) == 12}
-    cells = cells.assign(AGS=(codes := as_text(respelt(codes, lambda code: own.get(code, code)))))
+    unit_of_code |= {unit[:5] + unit[9:]: unit for unit in units if len(unit) == 12}
+    cells = cells.assign(
+        AGS=(codes := as_text(respelt(codes, lambda code: unit_of_code.get(code, code))))
+    )
     titles = ("Name", "AGS") if request.unit_ids[0].isdecimal() else ("AGS", "Name")
     if (id := id_column(cells, titles, request, name)) != "AGS":
         return as_text(cells[id])
@@ -235,6 +263,9 @@ def _locate(cells: pd.DataFrame, request: Request, name: str) -> pd.Series:
 
 
 def _with_zero(code: str) -> str:
-    """Keys have 2, 3, 5, 8, 9 or 12 digits, and start with a state from 01 to 16."""
+    """A regional key, with its leading zero if that was lost.
+
+    Keys have 2, 3, 5, 8, 9 or 12 digits, and start with a state from 01 to 16.
+    """
     is_short = len(code) in (1, 4, 7, 11) or code[:2] > "16"
     return f"0{code}" if code.isdecimal() and is_short else code

@@ -63,8 +63,8 @@ def recognises(sheet: Sheet) -> bool:
 def read(sheet: Sheet, request: Request) -> Records:
     """Acres or a count for each place, item and year. The units are states or counties."""
     name = sheet.name
-    cells, classes, years = _chosen(sheet.cells, request, name)
-    _question_totals(list(classes), name)
+    cells, classes, years = _choose_rows(sheet.cells, request, name)
+    _warn_of_totals(list(classes), name)
     groups = cells.groupby(["Data Item", "Year"])
     cells = without_copies(pd.concat(_one_series(group, name) for _, group in groups), name)
 
@@ -92,10 +92,10 @@ def narrow(table: LargeTable, request: Request) -> pd.DataFrame | None:
     if not set(keys) <= set(headers):
         return None
     kinds = table.distinct([headers[key] for key in keys])
-    return kinds.loc[_chosen(kinds, request, table.head.name)[0].index]
+    return kinds.loc[_choose_rows(kinds, request, table.head.name)[0].index]
 
 
-def _chosen(
+def _choose_rows(
     cells: pd.DataFrame, request: Request, name: str
 ) -> tuple[pd.DataFrame, dict[str, str], tuple[int, ...]]:
     """The rows of the items and years asked for, each item's class, and the years."""
@@ -117,16 +117,17 @@ def _web_name(header: str) -> str:
 
 
 def _in_web_layout(cells: pd.DataFrame) -> pd.DataFrame:
+    """The cells of any layout under all the web export's headers, with tidy labels."""
     cells = cells.rename(columns=_web_name)
     if "Data Item" not in cells:
         cells = _unpivoted(cells)
     cells = cells.assign(**{name: "" for name in _HEADERS if name not in cells})
-    labels = {name: _label(cells[name]) for name in _HEADERS if name != "Value"}
+    labels = {name: _tidy_label(cells[name]) for name in _HEADERS if name != "Value"}
     return cells.assign(**labels)
 
 
-def _label(column: pd.Series) -> pd.Series:
-    """Upper case, as NASS writes it, and without the NA that R leaves in empty cells."""
+def _tidy_label(column: pd.Series) -> pd.Series:
+    """A column in upper case, as NASS writes it, without the NA that R leaves in empty cells."""
     rows, distinct = pd.factorize(as_text(column))
     text = pd.Series(distinct).str.normalize("NFKC").str.upper()
     text = text.str.replace(r"\s+", " ", regex=True)
@@ -134,17 +135,19 @@ def _label(column: pd.Series) -> pd.Series:
 
 
 def _unpivoted(cells: pd.DataFrame) -> pd.DataFrame:
+    """A table with a column for each item as one with a row a figure."""
     pivoted = {name: found for name in cells if (found := _PIVOTED.fullmatch(str(name)))}
     fixed = cells.drop(columns=list(pivoted))
-    parts = (
+    by_item = (
         fixed.assign(**{"Data Item": found[1], "Value": cells[name]})[as_text(cells[name]) != ""]
         for name, found in pivoted.items()
         if found[2].upper() == "VALUE"
     )
-    return pd.concat(parts)
+    return pd.concat(by_item)
 
 
 def _at_levels(cells: pd.DataFrame, levels: tuple[str, ...], name: str) -> pd.DataFrame:
+    """The rows at these geographic levels, with a note of the others."""
     implied = cells["County"].add(cells["County ANSI"]).ne("").map({True: "COUNTY", False: "STATE"})
     level = cells["Geo Level"].where(cells["Geo Level"] != "", implied.to_numpy())
     used = level.isin(levels)
@@ -182,6 +185,7 @@ _KINDS = (
 
 
 def _choose_items(cells: pd.DataFrame, request: Request, name: str) -> list[str]:
+    """The data items to read: those of --item or --classes, or else the only one that fits."""
     present = list(cells["Data Item"].unique())
     if request.years and len(dated := cells[cells["Year"].isin(request.years)]):
         cells = dated
@@ -193,14 +197,14 @@ def _choose_items(cells: pd.DataFrame, request: Request, name: str) -> list[str]
         raise InputError(f"{choices(refused)} in {name} is not {kind}. {advice}")
     offered = _likeliest(offered)
     if request.classes:
-        return [_item_of(label, items or offered, name) for label in request.classes]
+        return [_item_for_class(label, items or offered, name) for label in request.classes]
     if not items and len(offered) > 1:
         raise InputError(f"{name} has {len(offered)} items that are {kinds}. {advice}")
     return list(dict.fromkeys(items)) or offered
 
 
 def _likeliest(items: list[str]) -> list[str]:
-    """Among counts, an amount goes before dollars and the number of farms."""
+    """The items other than dollars and numbers of farms, or all if there are no others."""
     return [item for item in items if not re.search(r"\$| - OPERATIONS", item)] or items
 
 
@@ -216,7 +220,8 @@ def _find_item(wanted: str, present: list[str], offered: list[str], name: str, a
     return found[0]
 
 
-def _item_of(label: str, items: list[str], name: str) -> str:
+def _item_for_class(label: str, items: list[str], name: str) -> str:
+    """The one item that a class name means."""
     found = [item for item in items if column_key(label) in map(column_key, _names_for(item))]
     if len(found) != 1:
         raise InputError(
@@ -227,13 +232,16 @@ def _item_of(label: str, items: list[str], name: str) -> str:
 
 
 def _names_for(item: str) -> tuple[str, str]:
-    """``wheat`` and ``wheat_winter``."""
+    """An item's short and full class names, such as ``wheat`` and ``wheat_winter``."""
     crop = item.split(" - ")[0].lower()
     return crop.split(",")[0], re.sub(r"\W+", "_", crop).strip("_")
 
 
 def _class_names(items: list[str]) -> dict[str, str]:
-    """A class is named by its commodity, and more fully where two items share one."""
+    """Each item's class: its commodity, or a fuller name where two items share one.
+
+    Refuses items that count the same land.
+    """
     names = {}
     for item in items:
         short, full = _names_for(item)
@@ -258,8 +266,8 @@ def _share_land(item: str, other: str) -> bool:
     return crop == "HAY & HAYLAGE" and other_crop in ("HAY", "HAYLAGE") and not apart
 
 
-def _question_totals(items: list[str], name: str) -> None:
-    """An export does not say which crops a total holds."""
+def _warn_of_totals(items: list[str], name: str) -> None:
+    """Warn of a total that may hold other chosen items. An export does not say which it holds."""
     for total in filter(_TOTAL.match, items):
         others = [item for item in items if item != total]
         if re.match(_SEPARATE_TOTAL, total):
@@ -272,7 +280,7 @@ def _question_totals(items: list[str], name: str) -> None:
 
 
 def _one_series(cells: pd.DataFrame, name: str) -> pd.DataFrame:
-    """One item and year, narrowed to one program, period and domain."""
+    """The rows of one item and year, narrowed to one program, period and domain."""
     for dimension, usual in _DIMENSIONS.items():
         present = list(_finest(cells)[dimension].unique())
         if len(present) > 1 and usual not in present:
@@ -292,13 +300,19 @@ def _one_series(cells: pd.DataFrame, name: str) -> pd.DataFrame:
 
 
 def _with_usual_decimal(sheet: Sheet, cells: pd.DataFrame) -> Sheet:
-    """NASS writes 87,230. Only 87.230, from a spreadsheet abroad, leaves the mark in doubt."""
+    """The sheet with a point as its usual decimal mark, unless its figures put that in doubt.
+
+    NASS writes 87,230. Only 87.230, from a spreadsheet abroad, leaves the mark in doubt.
+    """
     rewritten = as_text(cells["Value"]).str.fullmatch(r"\d{1,3}\.\d{3}").any()
     return sheet if rewritten else replace(sheet, usual_decimal=".")
 
 
 def _places(cells: pd.DataFrame) -> dict[str, object]:
-    """FIPS codes. A place without one, such as Alaska's census areas, goes by its name."""
+    """The columns `place`, `parent`, `pooled` and `district` of `Records`.
+
+    A place goes by its FIPS code, or by its name if it has none, as Alaska's census areas do.
+    """
     state, county = (cells[name].map(bare_code) for name in ("State ANSI", "County ANSI"))
     state = state.str.zfill(2).where(state != "", cells["State"])
     is_county = cells["Geo Level"] == "COUNTY"

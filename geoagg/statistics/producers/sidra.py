@@ -39,7 +39,10 @@ def recognises(sheet: Sheet) -> bool:
 
 
 def unfold(grid: pd.DataFrame) -> pd.DataFrame | None:
-    """Each block that starts with the table's title, in the columns of the API."""
+    """The cross tables in a grid as one table in the API's columns, or None if it has none.
+
+    Each is a block that starts with the table's title.
+    """
     if grid.empty:
         return None
     if {"V", "D1N"} <= set(header := text_rows(grid.head(1))[0]):
@@ -50,13 +53,15 @@ def unfold(grid: pd.DataFrame) -> pd.DataFrame | None:
     variables = first.str.match("Variável - ").to_numpy().nonzero()[0]
     further = [b for a, b in pairwise(variables) if is_title[:a].any() and not is_title[a:b].any()]
     starts = sorted([*is_title.nonzero()[0], *further])
-    blocks = [_unfolded(grid.iloc[a + is_title[a] : b]) for a, b in pairwise([*starts, len(grid)])]
+    blocks = [
+        _unfold_block(grid.iloc[a + is_title[a] : b]) for a, b in pairwise([*starts, len(grid)])
+    ]
     blocks = [block for block in blocks if block is not None]
     return pd.concat(blocks).fillna("") if blocks else None
 
 
 def read(sheet: Sheet, request: Request) -> Records:
-    """The planted area, or else the harvested. A dash is a true zero, and X is withheld."""
+    """Read the planted area, or else the harvested. A dash is a true zero, and X is withheld."""
     cells = _labelled(sheet.cells)
     title = first_column(cells, "Unidade de Medida") or "Variável"
     units = as_text(cells[title]).str.replace(r".*\(([^()]*)\)$", r"\1", regex=True)
@@ -82,7 +87,7 @@ def read(sheet: Sheet, request: Request) -> Records:
 
 
 def _labelled(cells: pd.DataFrame) -> pd.DataFrame:
-    """The API's first row says what its keys, such as ``D1N``, stand for."""
+    """The API's cells under the names in their first row, in place of keys such as ``D1N``."""
     if "V" not in cells or cells.empty or cells["V"].iloc[0] != "Valor":
         return cells
     titles = text_rows(cells.head(1))[0]
@@ -93,8 +98,12 @@ def _place_column(cells: pd.DataFrame) -> str | None:
     return next((t for t in cells if _PLACES.search(str(t)) and "(Código)" not in t), None)
 
 
-def _unfolded(block: pd.DataFrame) -> pd.DataFrame | None:
-    """Lines such as ``Variável - Área colhida``, the dimensions' names, headings, and figures."""
+def _unfold_block(block: pd.DataFrame) -> pd.DataFrame | None:
+    """One block of a cross table with a row a figure, or None if it has no places or figures.
+
+    A block has lines such as ``Variável - Área colhida``, the dimensions' names, headings, and
+    figures.
+    """
     rows = text_rows(block.head(20))
     top = next((i for i, row in enumerate(rows) if any(row[1:])), None)
     if top is None:
@@ -129,7 +138,10 @@ def _unfolded(block: pd.DataFrame) -> pd.DataFrame | None:
 
 
 def _by_dimension(titles: list[str], headings: list[list[str]]) -> dict[str, list[str]]:
-    """A dimension that the user hid is still named, but has no row of headings."""
+    """Each row of headings, by the name of its dimension.
+
+    A dimension that the user hid is still named, but has no row of headings.
+    """
     if len(titles) == len(headings):
         return dict(zip(titles, headings, strict=True))
     others = (title for title in titles if title not in ("Ano", "Variável"))
@@ -144,7 +156,10 @@ def _by_dimension(titles: list[str], headings: list[list[str]]) -> dict[str, lis
 
 
 def _holds(whole: str, part: str) -> bool:
-    """``Café (em grão) Total`` holds ``Café (em grão) Arábica``, and ``Total`` holds all."""
+    """Whether the first label is a total that holds the second.
+
+    ``Café (em grão) Total`` holds ``Café (em grão) Arábica``, and ``Total`` holds all.
+    """
     return whole != part and whole.endswith("Total") and part.startswith(whole[: -len("Total")])
 
 
@@ -154,7 +169,10 @@ def _has_towns(request: Request) -> bool:
 
 
 def _locate(cells: pd.DataFrame, request: Request, name: str) -> pd.Series:
-    """One level, and the states above municipalities: no other codes of IBGE's nest."""
+    """The ids of the rows to keep: one level, and the states above municipalities.
+
+    No other codes of IBGE's nest.
+    """
     place = str(_place_column(cells))
     if not (is_country := cells[place].eq("Brasil")).all():
         cells = cells[~is_country]
@@ -174,15 +192,18 @@ def _locate(cells: pd.DataFrame, request: Request, name: str) -> pd.Series:
                 f"{name} would be joined by name alone, and has {place}, which share names. "
                 "Download one level, or the territories' codes, and give polygons with those."
             )
-        return _by_name(ids, request, are_towns="Município" in place)
+        return _ids_by_name(ids, request, are_towns="Município" in place)
     if request.parents or not (level or code):
         return ids
     levels = as_text(cells[level]) if level else as_text(cells[code]).str.len().rename("digits")
     return ids[at_best_level(ids, levels, request, name)]
 
 
-def _by_name(ids: pd.Series, request: Request, *, are_towns: bool) -> pd.Series:
-    """``Acari (RN)`` as a polygon's id, found by the name and the state that starts the id."""
+def _ids_by_name(ids: pd.Series, request: Request, *, are_towns: bool) -> pd.Series:
+    """The ids of the rows to keep, for a table of names such as ``Acari (RN)``.
+
+    Where it can, a name becomes a polygon's id, found by the name and the state that starts the id.
+    """
     codes = pd.Series(request.unit_ids)
     parts = ids.str.extract(r"(.*)(?: \(| - )([A-Z]{2})\)?$").dropna()
     names = parts[0]

@@ -69,7 +69,10 @@ def recognises(sheet: Sheet) -> bool:
 
 
 def unfold(grid: pd.DataFrame) -> pd.DataFrame | None:
-    """A table as displayed. Its last row of headings names the dimensions that run down."""
+    """A table that was downloaded as displayed, with a row a figure; None for any other grid.
+
+    Its last row of headings names the dimensions that run down.
+    """
     rows = text_rows(grid.head(40))
     top = next((i for i, row in enumerate(rows) if row and _TABLE.match(row[0])), len(rows))
     full = [i for i in range(top + 1, len(rows)) if any(rows[i][1:])]
@@ -99,7 +102,7 @@ def unfold(grid: pd.DataFrame) -> pd.DataFrame | None:
 
 
 def narrow(table: LargeTable, request: Request) -> pd.DataFrame | None:
-    """The areas of the years asked for."""
+    """The kinds of row to read of a bulk file: the areas of the years asked for."""
     titles = dict(zip(_in_english(table.head.cells), table.head.cells, strict=True))
     kinds = table.distinct([titles["UOM"], titles["REF_DATE"]])
     units, years = (column for _, column in kinds.items())
@@ -107,7 +110,7 @@ def narrow(table: LargeTable, request: Request) -> pd.DataFrame | None:
 
 
 def read(sheet: Sheet, request: Request) -> Records:
-    """The seeded area, or else the harvested, in hectares if the table has acres too."""
+    """Read the seeded area, or else the harvested, in hectares if the table has acres too."""
     cells = _in_english(sheet.cells)
     titles = list(cells)
     last = titles.index("UOM") if "DGUID" in cells else len(titles)
@@ -133,26 +136,32 @@ def read(sheet: Sheet, request: Request) -> Records:
 
 
 def _in_english(cells: pd.DataFrame) -> pd.DataFrame:
-    """French has a column in capitals for the unit, and may have a dimension of the same name."""
+    """The cells with their standard columns under the English headers.
+
+    French has a column in capitals for the unit, and may have a dimension of the same name.
+    """
     exact = {t: [n for n in (t, *names) if n in cells] for t, names in _HEADERS.items()}
-    found = {t: own[0] if own else first_column(cells, t) for t, own in exact.items()}
-    return cells.rename(columns={own: title for title, own in found.items() if own is not None})
+    found = {t: present[0] if present else first_column(cells, t) for t, present in exact.items()}
+    return cells.rename(
+        columns={present: title for title, present in found.items() if present is not None}
+    )
 
 
 def _without_notes(label: str) -> str:
-    """``Barley 12 13`` refers to two footnotes. ``Division No. 12`` does not."""
+    """A label without footnote numbers, as in ``Barley 12 13`` but not ``Division No. 12``."""
     label = re.sub(r"(?<!No\.)(?<![Rr]egion)(?<! no)( \d\d?)+$", "", label)
     return re.sub(r" \((Terminated|Terminé)\)$", "", label)
 
 
 def _title(heading: str) -> str:
+    """The column for a displayed heading: REF_DATE, GEO, or the heading without footnotes."""
     heading = _without_notes(heading)
     names = {column_key(n): t for t in ("REF_DATE", "GEO") for n in _HEADERS[t]}
     return names.get(column_key(heading), heading)
 
 
 def _last_title(headings: list[str], others: list[str]) -> str:
-    """The lowest row of headings does not say what it is of."""
+    """Guess the dimension of the lowest row of headings, which the table does not name."""
     if all(map(YEAR.match, headings)):
         return "REF_DATE"
     if "GEO" not in others:
@@ -165,7 +174,7 @@ def _is_label(cell: str) -> bool:
 
 
 def _count_headings(rows: list[list[str]]) -> int:
-    """The rows before the first with figures, of which one may have years."""
+    """How many rows come before the first with figures. One of them may have years."""
     for i, row in enumerate(rows):
         figures = [cell for cell in row[1:] if _FLAGGED.fullmatch(cell)]
         is_dated = any(YEAR.match(c) or _title(c) == "REF_DATE" for r in rows[:i] for c in r)
@@ -175,7 +184,10 @@ def _count_headings(rows: list[list[str]]) -> int:
 
 
 def _unflagged(cell: str) -> str:
-    """x is confidential, and F too unreliable to publish. Other letters only qualify a figure."""
+    """A figure without its flag, or the symbol that the flag stands for.
+
+    x is confidential, and F too unreliable to publish. Other letters only qualify a figure.
+    """
     if not (found := _FLAGGED.fullmatch(cell)):
         return "" if re.fullmatch("[A-E]", cell) else cell
     if found[1] in ("x", "F"):
@@ -184,7 +196,10 @@ def _unflagged(cell: str) -> str:
 
 
 def _units(cells: pd.DataFrame, dimensions: list[str]) -> pd.Series:
-    """As displayed, the unit is often only in a member's name: ``Seeded area (acres)``."""
+    """Each row's unit of measure, with its scale.
+
+    As displayed, the unit is often only in a member's name: ``Seeded area (acres)``.
+    """
     units = as_text(cells["UOM"])
     for title in dimensions:
         members = as_text(cells[title])
@@ -216,16 +231,19 @@ def _places(cells: pd.DataFrame) -> dict[str, pd.Series]:
 
 
 def _locate(cells: pd.DataFrame, request: Request, name: str) -> pd.Series:
-    """One level. The polygons may have DGUIDs of any year, or codes such as PRUID and CDUID."""
+    """The ids of the rows at the polygons' level.
+
+    The polygons may have DGUIDs of any year, or codes such as PRUID and CDUID.
+    """
     if not (is_group := as_text(cells["GEO"]).str.fullmatch(_GROUPS)).all():
         cells = cells[~is_group | cells["GEO"].isin(request.unit_ids)]
     by_tail = {id[4:]: id for id in request.unit_ids if re.match(r"\d{4}[A-Z]\d{4}", id)}
     tails = cells["level"].replace(_LEVELS) + cells["UID"]
-    own = as_text(cells.get("DGUID", tails))
+    dguids = as_text(cells.get("DGUID", tails))
     names = as_text(cells["GEO"])
     if not matches(names, request):
         names = names.str.replace(r" \[\w+\]$", "", regex=True)
-    cells = cells.assign(DGUID=own.mask(tails.isin(by_tail), tails.map(by_tail)), GEO=names)
+    cells = cells.assign(DGUID=dguids.mask(tails.isin(by_tail), tails.map(by_tail)), GEO=names)
     ids = as_text(cells[id_column(cells, ("DGUID", "UID", "GEO"), request, name)])
     named = cells["level"].eq(request.unit_id.upper().removesuffix("UID"))
     if request.parents:

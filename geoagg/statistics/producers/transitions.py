@@ -23,15 +23,16 @@ _PLACE = ["place", "parent", "year"]
 
 
 def recognises(sheet: Sheet) -> bool:
-    """Under the same headers, a table of periods has years or dates."""
-    titles = _titles(sheet)
+    """Whether the table has columns `from` and `to` that hold classes, not years or dates."""
+    titles = _from_and_to_columns(sheet)
     return None not in titles and any(
         years_in(sheet.cells[title].head(1000)).isna().mean() > 0.5 for title in titles
     )
 
 
 def read(sheet: Sheet, request: Request) -> Records:
-    source, target = _titles(sheet)
+    """Read each class's total and the flows, or a plain table if the request rules flows out."""
+    source, target = _from_and_to_columns(sheet)
     named = [*request.sum_over, *request.where]
     is_taken = {"from", "to"} & set(map(column_key, named)) or "class" in request.columns
     if is_taken or request.values == "count" or request.combined or request.items:
@@ -61,12 +62,12 @@ def read(sheet: Sheet, request: Request) -> Records:
     return Records(totals, sheet.name, measure, classes, id=key_name(table.key), flows=flows)
 
 
-def _titles(sheet: Sheet) -> tuple[Any, Any]:
+def _from_and_to_columns(sheet: Sheet) -> tuple[Any, Any]:
     return first_column(sheet.cells, "from"), first_column(sheet.cells, "to")
 
 
 def _totals(rows: pd.DataFrame, classes: tuple[str, ...]) -> pd.DataFrame:
-    """A row for each place and class. A sum with a gap in it is a gap."""
+    """The sum of the flows into each class in each place. A sum with a gap in it is a gap."""
     keys = [*_PLACE, "class"]
     places = rows[_PLACE].drop_duplicates().rename_axis("row").reset_index()
     sums = rows.groupby(keys)["value"].sum()
