@@ -12,13 +12,13 @@ from geoagg.grid.grid import Grid, Window, apply, columns_per_turn, repeats_by_c
 from geoagg.grid.ground import lattice_step
 from geoagg.grid.interpolation import evaluate
 
-# Four corners stand for a cell if their mean misses its centre, and its opposite sides differ, by
-# less than these parts of its size.
-_BEND = 0.01
-_TAPER = 0.05
-# A cell that they do not stand for is cut into quarters, between so many times and so many.
+# A cell is distorted beyond either of these fractions of its size.
+_BEND = 0.01  # by which the mean of its corners misses its centre
+_TAPER = 0.05  # by which its opposite sides differ
+# How many times a distorted cell is cut into quarters.
 _FEWEST_CUTS = 3
 _MOST_CUTS = 6
+
 _CORNERS = np.array([[0, 0, 1, 1], [0, 1, 0, 1]])  # their rows, and their columns
 
 

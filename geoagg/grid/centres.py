@@ -10,8 +10,10 @@ from scipy.spatial import KDTree
 from geoagg.grid.crs import full_turn, parse_crs, transformer
 from geoagg.grid.grid import Grid
 
-_EXACT = 1e-3
-_MOST_OFF = 0.1  # of a cell; two decimals put a cell of 5' off by 0.06
+# How far a point may be from its cell's centre, in cells.
+_EXACT = 1e-3  # so near that no other CRS is tried
+_MOST_OFF = 0.1  # two decimals put a cell of 5' off by 0.06
+
 _SAMPLE = 2_000
 _NEARBY_ZONES = 0, -1, 1, -2, 2
 
@@ -65,9 +67,8 @@ def _fit_grid(x: NDArray, y: NDArray, crs: str) -> Placed | None:
         return None
     spacing = np.median(KDTree(points).query(points[:: len(points) // _SAMPLE + 1], 2)[0][:, 1])
     per_unit = 3600 if full_turn(crs) else 100  # cells are whole seconds or centimetres, or so
-    (column, width, west, across), (row, height, top, down) = (
-        _fit_axis(values, spacing, per_unit) for values in (x, -y)
-    )
+    column, width, west, across = _fit_axis(x, spacing, per_unit)
+    row, height, top, down = _fit_axis(-y, spacing, per_unit)
     if max(across, down) > _MOST_OFF:
         return None
     grid = Grid(crs, Affine(width, 0, west, 0, -height, -top), (row.max() + 1, column.max() + 1))

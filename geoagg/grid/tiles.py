@@ -18,8 +18,8 @@ _COUNTED_AT_ONCE = 64
 class Runs(NamedTuple):
     """A tile's members, sorted by unit and cell, as runs of cells with the same coverage."""
 
-    runs: np.ndarray
-    fractions: np.ndarray
+    runs: np.ndarray  # rows of unit, row, column and length
+    fractions: np.ndarray  # the coverage of each run
 
     @property
     def size(self) -> int:
@@ -63,11 +63,11 @@ class Runs(NamedTuple):
 class Strip:
     """The polygons' edges that meet one row of tiles. A piece is the edges of one unit."""
 
-    edges: np.ndarray
-    pieces: np.ndarray
-    floors: np.ndarray
-    west: np.ndarray
-    east: np.ndarray
+    edges: np.ndarray  # rows of x0, y0, x1, y1, in cells
+    pieces: np.ndarray  # rows of a unit, its first edge, and the end of its edges
+    floors: np.ndarray  # by piece, the coverage up to which a cell's is only rounding
+    west: np.ndarray  # by piece, its least x
+    east: np.ndarray  # by piece, its greatest x
 
     def lefts(self, width: int, side: int) -> list[int]:
         """The first column of each tile that a piece's bounds meet."""
@@ -127,10 +127,13 @@ def _count_members(
     starts = np.flatnonzero(np.diff(units, prepend=-1))
     covered = np.add.reduceat(members.fractions * lengths, starts)
     overlapped = np.zeros_like(covered)
-    if len(starts) > 1 and members.add_to(total := np.zeros(tile.shape, np.float32), tile):
-        excess = np.clip(members.pick(total, tile) - 1, 0, members.coverage())
-        firsts = (np.cumsum(lengths) - lengths)[starts]
-        overlapped = np.add.reduceat(np.where(excess > 1e-3, excess, 0), firsts)
+    if len(starts) > 1:
+        total = np.zeros(tile.shape, np.float32)
+        overfull = members.add_to(total, tile)
+        if overfull:
+            excess = np.clip(members.pick(total, tile) - 1, 0, members.coverage())
+            firsts = (np.cumsum(lengths) - lengths)[starts]
+            overlapped = np.add.reduceat(np.where(excess > 1e-3, excess, 0), firsts)
     return members.size, units[starts], covered, overlapped
 
 

@@ -293,7 +293,8 @@ def _cut_at_antimeridian(polygons: np.ndarray) -> shapely.MultiPolygon:
     whole = shapely.union_all(polygons)
     world = shapely.box(-180, -91, 180, 91)
     pieces = [affinity.translate(whole, turn) & world for turn in (0, -360, 360)]
-    west, _, east, _ = shapely.bounds(polygons := shapely.get_parts(pieces)).T
+    polygons = shapely.get_parts(pieces)
+    west, _, east, _ = shapely.bounds(polygons).T
     is_sliver = (west > 180 - _TOLERANCE) | (east < _TOLERANCE - 180)
     return _polygons_in(shapely.union_all(polygons[~is_sliver]))
 

@@ -38,7 +38,7 @@ def read_unit_cells(
 def _units_from_table(path: Path, id: str, crs: Any, encoding: str | None) -> gpd.GeoDataFrame:
     """The outline of each id's cells in a table, with the columns that are constant in a unit."""
     table = read_cells(path, crs, id, encoding)
-    (unit, units) = table.by_unit(id)
+    unit, units = table.by_unit(id)
     placed = table.placed
     if (unit < 0).any():
         warn(f"Left out {counted((unit < 0).sum(), 'cell')} of {path} with nothing under {id!r}.")
@@ -65,7 +65,7 @@ def _units_from_raster(path: Path, id: str, variable: str | None, crs: Any) -> g
     if len(bands) > 1:
         raise InputError(f"{path} has {len(bands)} bands, and none is called {id!r}. Keep one.")
     raster, band = bands[0]
-    (band,) = with_fill_values(raster, [band], True)
+    (band,) = with_fill_values(raster, [band], codes=True)
     shape = raster.grid.shape
     corners = product(range(0, shape[0], _SIDE), range(0, shape[1], _SIDE))
     windows = (Window(0, 0, _SIDE, _SIDE).moved(*corner).clipped(shape) for corner in corners)

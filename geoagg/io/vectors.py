@@ -24,9 +24,8 @@ def write_geopackage(frame: gpd.GeoDataFrame, path: Path) -> None:
 
     It is made in memory, so SQLite needs no lock on the disk, and a full one is a plain OSError.
     """
-    frame.to_file(
-        made := BytesIO(), driver="GPKG", layer=path.stem, engine="pyogrio", VERSION="1.2"
-    )
+    made = BytesIO()
+    frame.to_file(made, driver="GPKG", layer=path.stem, engine="pyogrio", VERSION="1.2")
     path.write_bytes(made.getbuffer())
 
 

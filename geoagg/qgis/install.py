@@ -28,7 +28,8 @@ def install(profile: str | None = None) -> Path:
     home = _profile_folder(profile)
     environment = {name: value for name, value in os.environ.items() if OWN_VARIABLES.match(name)}
     launch = {"python": sys.executable, "environment": environment}
-    with staged_folder(plugin := home / "python" / "plugins" / PLUGIN, overwrite=True) as draft:
+    plugin = home / "python" / "plugins" / PLUGIN
+    with staged_folder(plugin, overwrite=True) as draft:
         for file in Path(__file__).with_name("plugin").glob("*.py"):
             (draft / file.name).write_bytes(file.read_bytes())
         (draft / "metadata.txt").write_text(_METADATA, encoding="utf-8")

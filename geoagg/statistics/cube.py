@@ -31,8 +31,10 @@ from geoagg.statistics.plain import read_plain
 from geoagg.statistics.plain.classes import named_classes
 from geoagg.statistics.records import Records, Request, choices, choose_years, select, years_in
 
+# The columns that a producer adds.
 UNIT = "stated unit"
-IS_TOTAL = "is a total"  # columns that a producer adds
+IS_TOTAL = "is a total"
+
 _CROPS = (*roles.CLASS[:2], r".*\b(crops?|cultures?|produtos?|land use)\b.*")
 
 
@@ -77,18 +79,17 @@ def read_cube(sheet: Sheet, cube: Cube, request: Request) -> Records:
     for title in others:
         cells = cells if title in summed else _usual_members(cells, title, classes, cube, name)
 
-    own = {"year": cube.year, "unit": UNIT}
+    copied = {"year": cube.year, "unit": UNIT}
     table = pd.DataFrame({ids.name: ids, "class": classes}).loc[cells.index]
-    table = table.assign(**{title: cells.get(column, "") for title, column in own.items()})
+    table = table.assign(**{title: cells.get(column, "") for title, column in copied.items()})
     # The other dimensions matter only to add figures up, or to say why there are several.
     kept = [*(others if table.duplicated().any() else summed), *request.parents]
-    own = {found: found for title in kept for found in similar_names(cells, title)}
-    own |= {"name": cube.names if cube.names != ids.name else None}
-    table = table.assign(**{title: cells.get(column, "") for title, column in own.items()})
+    copied = {found: found for title in kept for found in similar_names(cells, title)}
+    copied |= {"name": cube.names if cube.names != ids.name else None}
+    table = table.assign(**{title: cells.get(column, "") for title, column in copied.items()})
     table = table.loc[:, table.ne("").any() | (table.columns == ids.name)]
-    table["value"] = cells[
-        find_column(cells, request.columns.get("value", cube.value), source=name)
-    ]
+    value = find_column(cells, request.columns.get("value", cube.value), source=name)
+    table["value"] = cells[value]
     columns = {title: title for title in ("class", "value", "year") if title in table}
     columns |= {role: title for role, title in request.columns.items() if role == "season"}
     records = read_plain(

@@ -88,11 +88,9 @@ def sums_among(figures: pd.DataFrame, fewest: int) -> dict[str, list[str]]:
             n for n in positive if n != total and sums.get(n) != [total] and (cells[n] > 0).any()
         )
         smaller = [name for name in others if lies_within(cells[name], cells[total])]
-        if (
-            addends := _likely_addends(positive[total], positive[smaller])
-            if smaller and len(positive) >= fewest
-            else []
-        ):
+        if not smaller or len(positive) < fewest:
+            continue
+        if addends := _likely_addends(positive[total], positive[smaller]):
             # With many columns to choose from, a few rows add up by chance.
             needed = fewest + int(np.log2(len(smaller) / len(addends)))
             is_varied = np.linalg.matrix_rank(positive[addends].dropna()) == len(addends)

@@ -24,9 +24,10 @@ _AXES = {
 }
 _METRES = {"m": 1, "meter": 1, "metre": 1, "km": 1000, "kilometer": 1000, "kilometre": 1000}
 _METRES |= {"ft": 0.3048, "foot": 0.3048, "feet": 0.3048, "us survey foot": 1200 / 3937}  # type: ignore[dict-item]
-# How far centres may lie from even steps, in cells. Gaussian latitudes are within 0.02.
+# How far centres may lie from even steps, in cells.
 _EVEN = 0.01
-_NEARLY_EVEN = 0.05
+_NEARLY_EVEN = 0.05  # accepted with a note; Gaussian latitudes are within 0.02
+
 _FARTHEST_ORIGIN = 1e8  # metres
 
 

@@ -166,7 +166,8 @@ def _numbers_in_tag(text: str) -> np.ndarray:
 
 def _alpha_band(file: rasterio.DatasetReader) -> int | None:
     """The index of the band that says which cells are transparent, or None."""
-    if ColorInterp.alpha not in (colours := file.colorinterp)[1:]:
+    colours = file.colorinterp
+    if ColorInterp.alpha not in colours[1:]:
         return None
     index = colours.index(ColorInterp.alpha, 1)
     if file.dtypes != ("uint8",) * 4:

@@ -91,7 +91,7 @@ def _warn_of_absent_codes(
             break
         cells = distinct_values(raster, band, window)
         absent = {code: at for code, at in absent.items() if not np.isin(cells, at).any()}
-        searched = searched + window.size
+        searched += window.size
         held = np.union1d(held, cells)[:100]
     if absent:
         scope = "" if searched >= size else f", of the {searched:,} searched,"
@@ -109,7 +109,7 @@ def held_values(raster: Raster, band: Band, most: int) -> np.ndarray:
     for window in _shuffled_blocks(raster):
         cells = distinct_values(raster, band, window)
         held = np.union1d(held, cells)
-        searched = searched + window.size
+        searched += window.size
         if len(held) > most or (searched >= _MOST_SEARCHED and len(held)):
             break
     return held

@@ -18,8 +18,9 @@ from geoagg.grid.grid import Grid, Window, apply, corners, crop
 from geoagg.io.rasters.raster import ANY_VALUE, Band, Raster, window_of
 from geoagg.io.rasters.values import missing_cells, read_values, with_fill_values
 
-# Tiles may be out of step by this part of a cell, since headers round their figures.
+# Tiles may be out of step by this fraction of a cell, since headers round their figures.
 _SLACK = 0.1
+# Overlapping files are compared in at most so many pairs, over a square of so many cells a side.
 _MOST_COMPARED = 16
 _COMPARED_SIDE = 256
 
@@ -39,7 +40,7 @@ class Mosaic(Raster):
         read = [np.ma.MaskedArray(np.zeros(block.shape, band.dtype), True) for band in bands]
         for index, overlap in _overlaps(self.places, block):
             tile = self.tiles[index]
-            (top, left) = self.places[index, :2].tolist()
+            top, left = self.places[index, :2].tolist()
             by_index = {band.index: band for band in tile.bands}
             tile_bands = [by_index[band.index] for band in bands]
             stored = tile.read(tile_bands, overlap.moved(-top, -left))

@@ -120,7 +120,8 @@ def _classify(stored: np.ma.MaskedArray, band: Band, codes: np.ndarray) -> np.nd
         keys = np.ascontiguousarray(stored.data).view(f"u{size}")
         possible = np.arange(256**size, dtype=keys.dtype).view(stored.dtype)
         table = _classify(np.ma.MaskedArray(possible), band, codes)
-        look_up(table, keys, classes := np.empty(keys.shape, table.dtype))
+        classes = np.empty(keys.shape, table.dtype)
+        look_up(table, keys, classes)
         missing = np.ma.getmask(stored)
     else:
         values = _decode(stored, band)

@@ -91,7 +91,8 @@ def staged_folder(
     # An existing folder may be the working directory or a mount point, so it is never renamed.
     workspace = Workspace.inside(target) if target.exists() else Workspace.beside(target)
     with workspace.held(path):
-        yield (new := workspace.new)
+        new = workspace.new
+        yield new
         names = sorted(file.relative_to(new).as_posix() for file in disk.files_in(new))
         (new / MANIFEST).write_text(json.dumps({"version": 1, "files": names}), encoding="utf-8")
         with workspace.finishing(path):

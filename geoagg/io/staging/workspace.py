@@ -105,7 +105,8 @@ class Workspace:
         """Exchange files. All the old leave before any new arrives, so two runs are never mixed."""
         plan = {"leaving": leaving, "arriving": arriving}
         (self.folder / "plan").write_text(json.dumps(plan), encoding="utf-8")
-        disk.move(self.folder / "plan", journal := self.folder / "journal.json")
+        journal = self.folder / "journal.json"
+        disk.move(self.folder / "plan", journal)
         if self.folder.name == _SUFFIX:
             (self.home / _INCOMPLETE).write_text(
                 "A run was stopped while it replaced these files, so some are missing.\n"
@@ -147,7 +148,8 @@ class Workspace:
         """
         try:
             self.new.mkdir(parents=True)
-            (probe := self.new / ("_" * _LONGEST_NAME)).touch()
+            probe = self.new / ("_" * _LONGEST_NAME)
+            probe.touch()
             probe.unlink()
             return Claim(self.folder)
         except FileExistsError:
@@ -164,7 +166,8 @@ class Workspace:
         with suppress(OSError):
             self._undo_swap()
             names = (self.home / f"geoagg-results{f'-{n}' * (n > 1)}" for n in count(1))
-            disk.move(self.new, kept := next(name for name in names if not os.path.lexists(name)))
+            kept = next(name for name in names if not os.path.lexists(name))
+            disk.move(self.new, kept)
             return kept
         return self.new
 

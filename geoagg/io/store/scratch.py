@@ -111,7 +111,8 @@ def _read_tile(file: Path, size: int, dtype: np.dtype, lease: object) -> NDArray
             f"The members that were kept in {file.parent} cannot be read ({error}). Does something "
             "clear that folder? Choose another (--scratch), and run again."
         ) from error
-    expand_runs(firsts, lengths, numbers[0], values := np.empty(size, f"i{dtype.itemsize}"))
+    values = np.empty(size, f"i{dtype.itemsize}")
+    expand_runs(firsts, lengths, numbers[0], values)
     return values.view(dtype)
 
 

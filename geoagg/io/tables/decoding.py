@@ -25,7 +25,7 @@ _BYTE_ORDER_MARKS = (
 _DAMAGE = (OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error, lzma.LZMAError)
 # Real tables shrink some tenfold. A small file that unpacks to gigabytes would fill the memory.
 _MOST_GROWTH = 200
-_ALWAYS_UNPACKED = 2**28
+_ALWAYS_UNPACKED = 2**28  # bytes, whatever the growth
 # The code lists and notes that Statistics Canada and FAOSTAT pack beside a table.
 _COMPANION = re.compile(
     r"_(metadata|flags|symboles|(area|item)codes|elements|noflag)\.csv$", re.IGNORECASE

@@ -67,7 +67,8 @@ def match_ids(
     if any(id not in found and is_name(id) for id in ids):
         labels = codes if names is None else _texts(names).tolist()
         found |= _matches_without_additions(ids, labels, found)
-    unique = np.array([at[0] if len(at := found.get(id, ())) == 1 else -1 for id in ids], np.intp)
+    candidates = (found.get(id, ()) for id in ids)
+    unique = np.array([at[0] if len(at) == 1 else -1 for at in candidates], np.intp)
     return Match(
         positions=unique[rows],
         unmatched=[id for id, at in zip(ids, unique, strict=True) if id and at < 0],
@@ -181,7 +182,8 @@ def _matches_without_additions(
     by_name = _by_key(labels, unmarked)
     by_bare_name = _by_key(labels, bare)
     missing = [id for id in ids if id not in found]
-    more = _matches(missing, lookup) | (marked := _matches(missing, by_name))
+    marked = _matches(missing, by_name)
+    more = _matches(missing, lookup) | marked
     if 2 * len(more) < min(len(ids), len(labels)):
         more = marked
     claims = Counter(position for positions in (found | more).values() for position in positions)
@@ -206,7 +208,8 @@ def _by_number(ids: list[str], codes: list[str]) -> _Lookup:
     ids = [bare_code(id) for id in ids]
     codes = [bare_code(code) for code in codes]
     same_number = _by_key(codes, id_key)
-    spellings = _by_key(padded := sorted({id for id in ids if id[:1] == "0"} - {"0"}), id_key)
+    padded = sorted({id for id in ids if id[:1] == "0"} - {"0"})
+    spellings = _by_key(padded, id_key)
     # A side that has 01 kept its zeros at that width, so its 10 is not the other side's 010.
     intact_ids = {len(id) for id in padded}
     intact_codes = {len(code) for code in codes if code[:1] == "0" and code != "0"}

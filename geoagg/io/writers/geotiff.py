@@ -74,8 +74,8 @@ def _cog_writer(path: Path, mapped: BlockMap) -> Iterator[BlockWriter]:
     filled: list[_Tile] = []
 
     def write(corner: Corner, values: NDArray[np.float32]) -> None:
-        (top, left) = corner
-        (_, rows, columns) = values.shape
+        top, left = corner
+        _, rows, columns = values.shape
         with writing(path, *_GDAL_FAILURES):
             dataset.write(values, window=Window(left, top, columns, rows))
         for row, column in product(range(0, rows, _TILE), range(0, columns, _TILE)):

@@ -206,7 +206,7 @@ def _write_block(array: Any, corner: Corner, values: NDArray[np.float32]) -> Non
 
     If one of several chunks failed, zarr would go on writing the others after the tidying.
     """
-    (top, left) = corner
-    (_, rows, columns) = values.shape
+    top, left = corner
+    _, rows, columns = values.shape
     for k, band in enumerate(values):
         array[k if array.ndim == 3 else ..., top : top + rows, left : left + columns] = band

@@ -42,7 +42,8 @@ def run(arguments: list[str], feedback: Any) -> dict[str, Any] | None:
         while process.poll() is None and not feedback.isCanceled():
             with suppress(subprocess.TimeoutExpired):
                 process.wait(0.1)
-        if was_cancelled := process.poll() is None:
+        was_cancelled = process.poll() is None
+        if was_cancelled:
             process.terminate()
             with suppress(subprocess.TimeoutExpired):
                 process.wait(20)  # for it to tidy up
@@ -61,7 +62,8 @@ def _relay(lines: IO[str], feedback: Any) -> str:
     for line in (line.rstrip("\n") for line in lines):
         if step := re.fullmatch(r"Progress: (\d+)/(\d+) (.*)", line):
             if step[3] != stage:
-                feedback.setProgressText(stage := step[3])
+                stage = step[3]
+                feedback.setProgressText(stage)
             feedback.setProgress(100 * int(step[1]) / int(step[2]) if int(step[2]) else 0)
         elif error or line.startswith(("Error: ", "Traceback ", "Usage: ")):
             error.append(line)

@@ -11,13 +11,14 @@ from qgis import core
 from . import parameters
 from .process import CommandError, read_forms, run
 
-_MORE = "more"
-_stylists: list[Stylist] = []
+_MORE = "more"  # the parameter for further options, as on the command line
 _HELP = (
     "Runs <code>geoagg {}</code>, and loads its map. Each field names its option, as geoagg's "
     "messages do.\nA layer is read as it is shown, with its filter, joins and edits. The first "
     "raster gives the map's grid. In CLASS=FILE, a layer's name will do for the file."
 )
+
+_stylists: list[Stylist] = []
 
 
 class Plugin:
@@ -112,8 +113,8 @@ class Tool(core.QgsProcessingAlgorithm):
             self.words += parameters.words(field, definition, values, context)
         more = shlex.shlex(self.parameterAsString(values, _MORE, context), posix=True)
         more.whitespace_split = True
-        more.escape = ""
-        more.commenters = ""  # for Windows' paths
+        more.escape = ""  # Windows' paths hold backslashes
+        more.commenters = ""
         try:
             self.words += more
         except ValueError:

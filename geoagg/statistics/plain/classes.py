@@ -92,14 +92,14 @@ def rejoined(names: Sequence[Any], is_known: Callable[[str], Any]) -> list[str]:
 def _classes_asked_for(request: Request, keys: dict[Any, Any]) -> dict[str, list[str]]:
     """Each class that was asked for, and the table's names for it: several in ``corn=a+b``."""
 
-    def parts(entry: str) -> list[str]:
+    def addends(entry: str) -> list[str]:
         is_sum = "=" in entry and not _find_classes(entry, keys)
         return [name.strip() for name in entry.split("=", 1)[1].split("+")] if is_sum else [entry]
 
     def is_known(entry: str) -> bool:
-        return all(_find_classes(name, keys) for name in parts(entry))
+        return all(_find_classes(name, keys) for name in addends(entry))
 
-    entries = {entry: parts(entry) for entry in rejoined(request.classes, is_known)}
+    entries = {entry: addends(entry) for entry in rejoined(request.classes, is_known)}
     return {e if names == [e] else e.split("=")[0].strip(): names for e, names in entries.items()}
 
 

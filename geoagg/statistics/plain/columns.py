@@ -252,9 +252,8 @@ def _columns_in_years(table: Table, columns: list[_Column], request: Request) ->
     if not request.years or table.year is not None:
         return columns
     titles = " ".join(table.sheet.titles)
-    if {int(found[1]) for found in _YEAR.finditer(titles)} != {request.years[0]} or request.years[
-        1:
-    ]:
+    in_titles = {int(found[1]) for found in _YEAR.finditer(titles)}
+    if in_titles != {request.years[0]} or len(request.years) > 1:
         raise table.error(
             f"has no column of years among {choices(table.cells)}. Leave out --year, or name the "
             "column that holds them with --columns year=NAME."

@@ -139,9 +139,8 @@ def in_one_measure(
             f"{table.sheet.name} gives a measure for its other figures, but none for "
             f"{choices(silent)}. If one is not in {measure.name}, name the classes with --classes."
         )
-    if partial := [
-        one.text for one in distinct[np.unique(kinds[used])] if _OF_PART.search(one.text)
-    ]:
+    partial = [one.text for one in distinct[np.unique(kinds[used])] if _OF_PART.search(one.text)]
+    if partial:
         warn(
             f"{table.sheet.name} says {partial[0]!r}, but shares are read as shares of the land "
             "that is mapped. Give areas, or a --mask of that land with --share-of mask."

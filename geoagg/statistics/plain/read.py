@@ -28,7 +28,8 @@ def read_plain(sheet: Sheet, request: Request) -> Records:
         )
     table = Table.of(sheet, request)
     rows = melt(table, request).assign(part="")
-    if is_count := request.values == "count":
+    is_count = request.values == "count"
+    if is_count:
         rows = only_counts(rows, table, request)
     if request.classes:
         rows = asked_for(rows, table, request)

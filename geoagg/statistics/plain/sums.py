@@ -123,7 +123,8 @@ def _telling_columns(cells: pd.DataFrame, group: pd.Series, table: Table) -> lis
 
     most = distinct(titles)
     for title in titles[::-1]:
-        if distinct(fewer := [other for other in titles if other != title]) == most:
+        fewer = [other for other in titles if other != title]
+        if distinct(fewer) == most:
             titles = fewer
     return titles
 
@@ -135,7 +136,8 @@ def added_up(rows: pd.DataFrame, table: Table) -> pd.DataFrame:
     levels = {f"under {t!r}": as_text(table.cells[t]).array[rows["at"]] for t in table.summed}
     named = {"among the columns": rows["header"], "among the classes": rows["label"]}
     rows = rows.assign(**levels, **{title: column.array for title, column in named.items()})
-    for title in (titles := [*levels, *named]):
+    titles = [*levels, *named]
+    for title in titles:
         if rows.groupby(_FIGURE)[title].nunique().max() > 1:
             others = [other for other in titles if other != title]
             # The user who asks for "Wheat, all+Barley" has no total in mind.
@@ -149,13 +151,11 @@ def added_up(rows: pd.DataFrame, table: Table) -> pd.DataFrame:
         [WITHHELD, BLANK, PUBLISHED],
         rows["source"].to_numpy(dtype=object),
     )
-    sums = rows.assign(value=value.where(gap == 0).array, source=source)[
-        ~rows.duplicated(_FIGURE).to_numpy()
-    ]
+    is_first = ~rows.duplicated(_FIGURE).to_numpy()
+    sums = rows.assign(value=value.where(gap == 0).array, source=source)[is_first]
     note(f"Added up {counted(len(rows), 'figure')} of {table.sheet.name} to {len(sums):,}.")
-    if (
-        partial := ((gap == 1) & (value > 0)).to_numpy() & ~rows.duplicated(_FIGURE).to_numpy()
-    ).any():
+    partial = ((gap == 1) & (value > 0)).to_numpy() & is_first
+    if partial.any():
         warn(
             f"A part is blank in {counted(partial.sum(), 'sum')} of {table.sheet.name}, such as "
             f"for {rows['place'][partial].iloc[0]}, so the sum is left to the model. If an empty "

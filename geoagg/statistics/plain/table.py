@@ -197,14 +197,15 @@ def _rows_in_years(cells: pd.DataFrame, year: Any, request: Request, name: str) 
         return cells
     years = years_in(cells[year]) if request.years else read_years(cells[year], name)
     if (unread := years.isna()).all():
-        read_years(cells[year], name)
+        read_years(cells[year], name)  # for its error
     elif unread.any():
         note(
             f"Left out {counted(unread.sum(), 'row')} of {name} with no year under {year!r}: "
             f"{choices(as_text(cells[year])[unread])}."
         )
     cells = cells[years.isin(choose_years(years.dropna(), request.years, name)).to_numpy()]
-    if re.fullmatch(r"\d{4} ?[-/\u2013] ?(\d\d){1,2}", first := as_text(cells[year]).iloc[0]):
+    first = as_text(cells[year]).iloc[0]
+    if re.fullmatch(r"\d{4} ?[-/\u2013] ?(\d\d){1,2}", first):
         note(f"A crop year goes by its first year, so {first} in {name} is {first[:4]}.")
     return cells
 

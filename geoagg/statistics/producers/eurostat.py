@@ -44,6 +44,12 @@ _OTHER_HEADERS = {
 }
 _NO_DIMENSION = r"geo.*|time.*|obs.*|conf.*|dataflow|lastupdate|structure(id|name)?|action|.*label"
 _USUAL = (r"AR(_THS_HA)?|Area \(.*", r"MA|MAR_THS_HA|Main area.*")
+_STRUCPRO_UNITS = {
+    "AR|MA": "1000 ha",
+    "PR(_HU_EU)?": "1000 t",
+    "YI(_HU_EU)?": "t/ha",
+    "HU(_EU)?": "%",
+}
 _UNIONS = r"E[UA](\d.*|_.*)?|EFTA|EEA.*|European .*|Euro area.*"
 # The letters that start the codes of the crops in each kind of land.
 _LAND = {"UAA": "[A-Z]", "ARA": r"[CPRIGVSNEQ]\d|ARA9", "PECR": r"[FTWOLH]\d|PECR9"}
@@ -151,7 +157,8 @@ def _without_label(title: object) -> str:
 
 def _standard_header(title: object) -> str:
     """The name that this module uses for a column, in whichever layout it came."""
-    return _OTHER_HEADERS.get(column_key(bare := _without_label(title)), bare)
+    bare = _without_label(title)
+    return _OTHER_HEADERS.get(column_key(bare), bare)
 
 
 def _title(heading: str) -> str:
@@ -213,14 +220,6 @@ def _as_code(cells: pd.DataFrame, title: str, wanted: object) -> object:
         return wanted
     codes = dict(cells[[label, _standard_header(title)]].drop_duplicates().to_numpy())
     return codes.get(wanted, wanted.partition(":")[0])
-
-
-_STRUCPRO_UNITS = {
-    "AR|MA": "1000 ha",
-    "PR(_HU_EU)?": "1000 t",
-    "YI(_HU_EU)?": "t/ha",
-    "HU(_EU)?": "%",
-}
 
 
 def _units(cells: pd.DataFrame) -> pd.Series:

@@ -251,9 +251,8 @@ def _locate(cells: pd.DataFrame, request: Request, name: str) -> pd.Series:
     unit_of_code = {code: unit for unit, code in padded.items() if unit in units}
     # A municipality's ARS is its AGS with four more digits in the middle.
     unit_of_code |= {unit[:5] + unit[9:]: unit for unit in units if len(unit) == 12}
-    cells = cells.assign(
-        AGS=(codes := as_text(respelt(codes, lambda code: unit_of_code.get(code, code))))
-    )
+    codes = as_text(respelt(codes, lambda code: unit_of_code.get(code, code)))
+    cells = cells.assign(AGS=codes)
     titles = ("Name", "AGS") if request.unit_ids[0].isdecimal() else ("AGS", "Name")
     if (id := id_column(cells, titles, request, name)) != "AGS":
         return as_text(cells[id])

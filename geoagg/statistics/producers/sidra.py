@@ -45,7 +45,8 @@ def unfold(grid: pd.DataFrame) -> pd.DataFrame | None:
     """
     if grid.empty:
         return None
-    if {"V", "D1N"} <= set(header := text_rows(grid.head(1))[0]):
+    header = text_rows(grid.head(1))[0]
+    if {"V", "D1N"} <= set(header):
         return grid.iloc[1:].set_axis(header, axis=1)
     first = as_text(grid.iloc[:, 0])
     is_title = first.str.match(r"Tabela \d+ - ").to_numpy()
@@ -117,10 +118,8 @@ def _unfold_block(block: pd.DataFrame) -> pd.DataFrame | None:
     body = with_figures(block.iloc[first:], left, "Fonte:|Notas$|Legenda$")
     if body.empty:
         return None
-    if first == top + 1 and body.iloc[:, left + 1 :].ne("").any(
-        axis=None
-    ):  # every dimension runs down
-        left += 1
+    if first == top + 1 and body.iloc[:, left + 1 :].ne("").any(axis=None):
+        left += 1  # every dimension runs down
     width = 1 + max(i for i in range(left, body.shape[1]) if body.iloc[:, i].ne("").any())
     headings = spread_right([row[left:width] for row in rows[top + 1 : first] if any(row)])
     above = _by_dimension(rows[top][left].split(" x "), headings)

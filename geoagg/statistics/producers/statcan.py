@@ -83,7 +83,8 @@ def unfold(grid: pd.DataFrame) -> pd.DataFrame | None:
     first = full[count]
     left = max((i + 1 for i, cell in enumerate(rows[first]) if _is_label(cell)), default=1)
     units = head.pop() if count > 1 and not any(head[-1][:left]) else [""] * grid.shape[1]
-    if "REF_DATE" in (stub := [_title(cell) for cell in head[-1]]):
+    stub = [_title(cell) for cell in head[-1]]
+    if "REF_DATE" in stub:
         left = max(left, stub.index("REF_DATE") + 1)
     body = with_figures(grid.iloc[first:], left, _FOOTER)
     figures = body.iloc[:, left : 1 + max(i for i in body if body[i].ne("").any())]
