@@ -149,14 +149,12 @@ def _tangents(grid: Grid, rows: np.ndarray, columns: np.ndarray) -> tuple[np.nda
     They are central differences in Earth-centred space, where no seam lies.
     """
     reach = 250 / cell_size(grid)
-    across = _earth_centred(grid, rows, columns + reach) - _earth_centred(
-        grid, rows, columns - reach
-    )
-    down = _earth_centred(grid, rows + reach, columns) - _earth_centred(grid, rows - reach, columns)
+    across = _xyz(grid, rows, columns + reach) - _xyz(grid, rows, columns - reach)
+    down = _xyz(grid, rows + reach, columns) - _xyz(grid, rows - reach, columns)
     return across / (2 * reach), down / (2 * reach)
 
 
-def _earth_centred(grid: Grid, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+def _xyz(grid: Grid, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """The Earth-centred x, y and z of places on the grid, in metres, with shape (..., 3)."""
     longitude, latitude = to_radians(grid.crs, *apply(grid.transform, columns, rows))
     a, e = _ellipsoid(grid.crs)

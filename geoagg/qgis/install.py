@@ -43,7 +43,7 @@ def _profile_folder(profile: str | None) -> Path:
     profiles = _data_folder() / "QGIS" / "QGIS3" / "profiles"
     if profile is None:
         stated = re.search(
-            r"^defaultProfile=(.+?)\s*$", _read_if_present(profiles / "profiles.ini"), re.M
+            r"^defaultProfile=(.+?)\s*$", _read_text(profiles / "profiles.ini"), re.M
         )
         return profiles / (stated[1] if stated and (profiles / stated[1]).is_dir() else "default")
     for folder in (profiles / profile, expanded(profile)):
@@ -70,7 +70,7 @@ def _switch_on(settings: Path) -> None:
 
     Only one line is edited: configparser would not give back all that Qt writes.
     """
-    text = _read_if_present(settings)
+    text = _read_text(settings)
     end = "\r\n" if "\r\n" in text else "\n"
     text = re.sub(rf"^{PLUGIN}=.*\n?", "", text, flags=re.M)
     section = f"[PythonPlugins]{end}"
@@ -82,5 +82,5 @@ def _switch_on(settings: Path) -> None:
         draft.write_bytes(text.encode(errors="surrogateescape"))
 
 
-def _read_if_present(file: Path) -> str:
+def _read_text(file: Path) -> str:
     return file.read_bytes().decode(errors="surrogateescape") if file.exists() else ""

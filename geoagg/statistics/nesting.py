@@ -52,24 +52,18 @@ def check_nesting(records: Records, combined: Collection[str], *, are_chosen: bo
     figures = figures.reindex(columns=classes, fill_value=0)
     likely = sums_among(figures, fewest=4)
     proven = sums_among(figures, fewest=_PROOF)
-    certain = {total: subclasses for total, subclasses in proven.items() if len(subclasses) > 1}
-    for total, subclasses in _subclasses_by_name(classes).items():
-        subclasses = [
-            subclass for subclass in subclasses if lies_within(figures[subclass], figures[total])
-        ]
-        adds_up = (
-            len(subclasses) > 1 and _count_agreeing_rows(figures[total], figures[subclasses]) > 0
-        )
-        if subclasses and (adds_up or (roles.is_called(roles.TOTAL, total) and not are_chosen)):
-            certain.setdefault(total, subclasses)
-        elif subclasses:
-            likely.setdefault(total, subclasses)
+    certain = {total: inner for total, inner in proven.items() if len(inner) > 1}
+    for total, inner in _subclasses_by_name(classes).items():
+        inner = [name for name in inner if lies_within(figures[name], figures[total])]
+        adds_up = len(inner) > 1 and _count_agreeing_rows(figures[total], figures[inner]) > 0
+        if inner and (adds_up or (roles.is_called(roles.TOTAL, total) and not are_chosen)):
+            certain.setdefault(total, inner)
+        elif inner:
+            likely.setdefault(total, inner)
     found = certain or likely
     if not found:
         return
-    cases = listing(
-        (f"{total!r} holds {choices(subclasses)}" for total, subclasses in found.items()), 3
-    )
+    cases = listing((f"{total!r} holds {choices(inner)}" for total, inner in found.items()), 3)
     kept = ",".join(name for name in records.classes if name not in certain | likely)
     fix = f"Keep the parts or the whole, as in {option('--classes', kept)}."
     if certain:
@@ -165,10 +159,10 @@ def _subclasses_by_name(classes: list[str]) -> dict[str, list[str]]:
                 or bool(_KINDS.fullmatch(rest.removesuffix(stem[-1])))
             )
 
-        if subclasses := [name for name in classes if name != total and is_part(name)]:
-            found[total] = subclasses
+        if inner := [name for name in classes if name != total and is_part(name)]:
+            found[total] = inner
     # "Of which irrigated" names no whole, and belongs to the class before it.
-    held = {subclass for subclasses in found.values() for subclass in subclasses}
+    held = {name for inner in found.values() for name in inner}
     whole = None
     for name in classes:
         if not _OF_WHICH.match(name.casefold()):

@@ -98,11 +98,9 @@ class Scheme:
     def _nests(self, level: set[str], listed: set[str], rows: pd.DataFrame, is_area: bool) -> bool:
         """Whether the codes in `level` are the units' parents, by their figures or prefixes."""
         length = len(next(iter(level)))
-        unit_rows = rows[rows["code"].str.len() == self.width]
+        finest = rows[rows["code"].str.len() == self.width]
         if is_area:
-            sums = unit_rows.groupby([unit_rows["code"].str[:length], "year", "class"])[
-                "value"
-            ].sum()
+            sums = finest.groupby([finest["code"].str[:length], "year", "class"])["value"].sum()
             totals = (
                 rows[rows["code"].isin(level)].groupby(["code", "year", "class"])["value"].max()
             )
@@ -111,7 +109,7 @@ class Scheme:
                 return False
             if len(ratios) > 2 and np.isclose(ratios, 1, rtol=0.01).mean() > 0.5:
                 return True
-        starts = {code[:length] for code in (*self.units, *unit_rows["code"].unique())}
+        starts = {code[:length] for code in (*self.units, *finest["code"].unique())}
         below = [unit[:length] in level for unit in listed or self.units]
         fit = min(sum(below) / len(below), len(level & starts) / len(level))
         # Two digits are the first level of nearly every office's codes.

@@ -121,9 +121,8 @@ class Resampler:
         for first in range(0, len(cells), _CELLS_CUT_AT_ONCE):
             rows, columns = np.divmod(cells[first : first + _CELLS_CUT_AT_ONCE], window.shape[1])
             pieces = cut_up(source, self.grid, rows + window.top, columns + window.left)
-            for layer, values, found in zip(
-                self.layers, out, self._warped_pieces(pieces), strict=True
-            ):
+            on_pieces = self._warped_pieces(pieces)
+            for layer, values, found in zip(self.layers, out, on_pieces, strict=True):
                 values[rows, columns] = _cell_values(found, pieces, len(rows), layer.kind)
         return [
             np.nan_to_num(values, copy=False) if layer.kind == "mask" else values

@@ -44,9 +44,9 @@ class Mosaic(Raster):
             by_index = {band.index: band for band in tile.bands}
             tile_bands = [by_index[band.index] for band in bands]
             stored = tile.read(tile_bands, overlap.moved(-top, -left))
-            for out, values, band, tile_band in zip(read, stored, bands, tile_bands, strict=True):
+            for out, values, band, its_band in zip(read, stored, bands, tile_bands, strict=True):
                 missing = missing_cells(
-                    values, replace(tile_band, nodata=tile_band.nodata + band.nodata)
+                    values, replace(its_band, nodata=its_band.nodata + band.nodata)
                 )
                 self._lay(
                     values.data, ~(missing | np.isnan(values.data)), out[overlap.within(block)]

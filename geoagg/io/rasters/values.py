@@ -67,9 +67,8 @@ def _read_decoded(
         moved = window.moved(0, -shift)
         inside = moved.clipped(raster.grid.shape)
         if inside.size:
-            for layer, values in zip(
-                layers, _read_decoded(raster, bands, inside, decode), strict=True
-            ):
+            decoded = _read_decoded(raster, bands, inside, decode)
+            for layer, values in zip(layers, decoded, strict=True):
                 layer[inside.within(moved)] = values
     return layers
 

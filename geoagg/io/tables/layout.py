@@ -67,9 +67,7 @@ def find_table(
         titles=tuple(" ".join(filter(None, row)) for row in rows[:top]),
         footnotes=tuple(" ".join(filter(None, row)) for row in _rows(body.iloc[end:])),
         headings={
-            title: headings_above
-            for title, headings_above in zip(names, levels, strict=True)
-            if len(headings_above) > 1
+            title: above for title, above in zip(names, levels, strict=True) if len(above) > 1
         },
     )
 

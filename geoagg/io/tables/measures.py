@@ -154,7 +154,7 @@ def _normalised(text: str) -> str:
     return _JOINED_SCALE.sub(" ", plain_words(re.sub("(?i)^(mil)_", r"\1,", text)))
 
 
-def _meanings_in(table: dict, words: str) -> list:
+def _meanings(table: dict, words: str) -> list:
     """The values of `table` whose patterns occur in the words."""
     return [meaning for pattern, meaning in table.items() if _pattern(pattern).search(words)]
 
@@ -170,14 +170,12 @@ def stated(text: str) -> Statement:
         bool(_pattern(pattern).search(words))
         for pattern in (_AREA_NOUNS, _AREA_KINDS, _NEVER_AREAS, _RATES, _AMOUNTS)
     )
-    units = _meanings_in(_AREA_UNITS, rest) or (
-        [] if other_units else _meanings_in(_FRACTIONS, rest)[:1]
-    )
+    units = _meanings(_AREA_UNITS, rest) or ([] if other_units else _meanings(_FRACTIONS, rest)[:1])
     if never or (rate and not noun) or (not units and (other_units or (amount and not noun))):
         return Statement(
             text, names_area=noun and not never, is_other=True, has_unit=bool(other_units)
         )
-    scale = max(_meanings_in(_SCALES, rest), default=1)
+    scale = max(_meanings(_SCALES, rest), default=1)
     if len(units) != 1:
         return Statement(text, None, scale if _BARE_SCALE.search(rest) else 1, noun or kind)
     if scale == 1 and _has_unknown_scale(rest):

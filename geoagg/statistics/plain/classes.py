@@ -128,9 +128,8 @@ def asked_for(rows: pd.DataFrame, table: Table, request: Request) -> pd.DataFram
             loose | before[1] | set().union(*_name_keys(headings)),
         )
     inside = [label for labels in request.combined.values() for label in labels]
-    wanted = {label: [label] for label in (*request.combined, *inside)} | _classes_asked_for(
-        request, keys
-    )
+    asked = _classes_asked_for(request, keys)
+    wanted = {label: [label] for label in (*request.combined, *inside)} | asked
     chosen: dict[str, tuple[str, str]] = {}
     for label, parts in wanted.items():
         for part in parts:

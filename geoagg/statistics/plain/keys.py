@@ -149,9 +149,9 @@ def better_key(cells: pd.DataFrame, id: str, others: list[str], request: Request
         pairs = cells[[other, id]].apply(as_text).drop_duplicates()
         advice = option("--table-id", f"{other},{id}")
         codes = padded_codes(pairs, request.unit_ids)
-        if codes is not None and 2 * _count_matches(codes, units[request.unit_id]) >= min(
-            len(codes), len(units)
-        ):
+        if codes is None:
+            continue
+        if 2 * _count_matches(codes, units[request.unit_id]) >= min(len(codes), len(units)):
             return advice
     titles = [title for title in units if not holds_objects(units[title])]
     for other in others:

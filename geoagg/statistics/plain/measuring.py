@@ -173,10 +173,8 @@ def _agrees(statement: Statement, measure: Measure) -> bool:
 
     Cells such as 25% are shares and percentages alike, so `values` decides between those.
     """
-    stated_measure = statement.measure
-    return stated_measure is not None and (
-        stated_measure == measure or not (stated_measure.is_area or measure.is_area)
-    )
+    said = statement.measure
+    return said is not None and (said == measure or not (said.is_area or measure.is_area))
 
 
 def _factor(
@@ -186,24 +184,24 @@ def _factor(
 
     `written` has their classes, for messages.
     """
-    stated_measure = statement.measure
-    if stated_measure is None and request.values is None:
+    said = statement.measure
+    if said is None and request.values is None:
         raise _values_needed_error(
             table,
             f" It does not say so of {choices(written)}: leave out with "
             "--classes any that is no class.",
         )
-    if stated_measure is None:  # "thousands" alone is what kha means already
+    if said is None:  # "thousands" alone is what kha means already
         return 1 if measure.name == "kha" or not measure.is_area else statement.scale
     if request.values and _agrees(statement, measure):
         return statement.scale
-    if request.values is None and stated_measure.is_area == measure.is_area:
-        return statement.scale * stated_measure.size / measure.size
+    if request.values is None and said.is_area == measure.is_area:
+        return statement.scale * said.size / measure.size
     if request.values is None:
         raise table.error(f"has shares among its areas: {choices(written)}. Choose with --classes.")
     raise table.error(
         f"gives {written.iloc[0]!r} in {statement.text!r}, but --values is {measure.name}. "
-        f"Set --values {stated_measure.name}, or leave it out."
+        f"Set --values {said.name}, or leave it out."
     )
 
 

@@ -186,9 +186,8 @@ def _without_addends_of_totals(
     ]
     named = {total: list(figures.columns.drop(total)) for total in totals[:1]}
     keep = np.ones(len(rows), dtype=bool)
-    for total, addends in (
-        {t: found for t, found in sums.items() if len(found) > 1} | named
-    ).items():
+    by_figures = {t: found for t, found in sums.items() if len(found) > 1}
+    for total, addends in (by_figures | named).items():
         is_total = level == total
         is_addend = np.isin(level, addends)
         has_total = np.isin(group, group[is_total & rows["value"].notna().to_numpy()])
