@@ -1,4 +1,7 @@
-"""Files of shapes go through pyogrio, which takes a path for an address and cuts it at ! or ?."""
+"""Read and write files of shapes at any path.
+
+They go through pyogrio, which takes a path for an address and cuts it at ! or ?.
+"""
 
 import errno
 import os
@@ -21,9 +24,8 @@ def write_geopackage(frame: gpd.GeoDataFrame, path: Path) -> None:
 
     It is made in memory, so SQLite needs no lock on the disk, and a full one is a plain OSError.
     """
-    frame.to_file(
-        made := BytesIO(), driver="GPKG", layer=path.stem, engine="pyogrio", VERSION="1.2"
-    )
+    made = BytesIO()
+    frame.to_file(made, driver="GPKG", layer=path.stem, engine="pyogrio", VERSION="1.2")
     path.write_bytes(made.getbuffer())
 
 
@@ -47,7 +49,7 @@ def readable(path: Path) -> Iterator[Path]:
 
 
 def _lacks_locks(path: Path) -> bool:
-    """SQLite will not read a GeoPackage on a disk that cannot lock it."""
+    """Whether it is a GeoPackage on a disk that cannot lock it, which SQLite will not read."""
     if path.suffix.lower() != ".gpkg" or sys.platform == "win32":
         return False
     try:
@@ -59,5 +61,6 @@ def _lacks_locks(path: Path) -> bool:
 
 
 def _goes_with(file: Path, owner: Path) -> bool:
+    """Whether `file` is `owner` or one of its companions, such as a shapefile's .dbf."""
     is_spread = owner.suffix.lower() in (".shp", ".dbf", ".tab", ".mif", ".gml")
     return file.name in (owner.name, f"{owner.name}-wal") or (is_spread and file.stem == owner.stem)

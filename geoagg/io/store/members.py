@@ -96,6 +96,7 @@ def keep_members(ds: xr.Dataset) -> xr.Dataset:
 
 
 def _budget(memory: int | str | None, client: Any) -> float:
+    """The bytes that members may take in memory: `memory`, or else the default."""
     if memory is None:
         workers = client.scheduler_info(n_workers=-1)["workers"].values() if client else ()
         return sum(worker["memory_limit"] or 0 for worker in workers) / 3 or DEFAULT_MEMORY

@@ -24,6 +24,7 @@ class CommandError(Exception):
 
 
 def read_forms() -> list[dict[str, Any]]:
+    """Ask geoagg for its tools' forms."""
     with _start(["geoagg.qgis.forms"]) as process:
         forms, said = process.communicate()
     if process.returncode:
@@ -41,7 +42,8 @@ def run(arguments: list[str], feedback: Any) -> dict[str, Any] | None:
         while process.poll() is None and not feedback.isCanceled():
             with suppress(subprocess.TimeoutExpired):
                 process.wait(0.1)
-        if was_cancelled := process.poll() is None:
+        was_cancelled = process.poll() is None
+        if was_cancelled:
             process.terminate()
             with suppress(subprocess.TimeoutExpired):
                 process.wait(20)  # for it to tidy up
@@ -60,7 +62,8 @@ def _relay(lines: IO[str], feedback: Any) -> str:
     for line in (line.rstrip("\n") for line in lines):
         if step := re.fullmatch(r"Progress: (\d+)/(\d+) (.*)", line):
             if step[3] != stage:
-                feedback.setProgressText(stage := step[3])
+                stage = step[3]
+                feedback.setProgressText(stage)
             feedback.setProgress(100 * int(step[1]) / int(step[2]) if int(step[2]) else 0)
         elif error or line.startswith(("Error: ", "Traceback ", "Usage: ")):
             error.append(line)
@@ -72,6 +75,7 @@ def _relay(lines: IO[str], feedback: Any) -> str:
 
 
 def _start(arguments: list[str]) -> subprocess.Popen[str]:
+    """Start ``python -m`` with these arguments, in geoagg's own environment."""
     launch = json.loads(Path(__file__).with_name("launch.json").read_bytes())
     inherited = {name: value for name, value in os.environ.items() if not OWN_VARIABLES.match(name)}
     try:
