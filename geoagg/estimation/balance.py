@@ -1,7 +1,7 @@
 """The offsets, by unit and class, that make a map add up to the published figures.
 
 Adding an offset to a class's index is the least change, in cross-entropy, that meets a total.
-The problem is convex, and falls into small independent parts: a unit, or the units of a pool.
+The problem is convex, and falls into small independent groups: a unit, or the units of a pool.
 """
 
 from collections.abc import Callable
@@ -43,6 +43,7 @@ class Targets:
 
     @classmethod
     def of(cls, observations: Observations, unit_area: NDArray) -> Self:
+        """The totals that the published shares imply for units of these areas."""
         shares = observations.shares
         area = observations.units @ unit_area
         wanted = observations.published & ~is_zero(shares) & (area > 0)[:, None]
@@ -55,7 +56,7 @@ class Targets:
 
     @classmethod
     def of_table(cls, areas: NDArray) -> Self:
-        """A total for every (unit, class)."""
+        """The totals that a (unit, class) table of areas states."""
         total = areas.sum(1, keepdims=True)
         absent = is_zero(areas / np.where(total > 0, total, np.nan))
         wanted = ~absent & (total > 0)
@@ -65,15 +66,18 @@ class Targets:
         )
 
     def sums(self, areas: NDArray) -> NDArray:
-        """From (unit, class, ...) to (figure, ...)."""
+        """Sum (unit, class, ...) values into the figures that they count toward: (figure, ...)."""
         return self.cells @ areas.reshape(self.absent.size, *areas.shape[2:])
 
     def spread(self, values: NDArray) -> NDArray:
-        """From (figure, ...) to (unit, class, ...)."""
+        """Give each figure's value to its units and classes, with shape (unit, class, ...)."""
         return (self._transposed @ values).reshape(*self.absent.shape, *values.shape[1:])
 
     def solver(self, slopes: NDArray) -> Callable[[NDArray], NDArray]:
-        """From wanted changes in the figures to their offsets, by (unit, class, class) slopes."""
+        """A function that finds the offsets which change the figures by given amounts.
+
+        It solves the linear model with these (unit, class, class) slopes.
+        """
         if not len(self.totals):
             return np.zeros_like
         if self.cells.nnz == len(self.totals):
@@ -84,7 +88,7 @@ class Targets:
         return splu(system.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0).solve
 
     def _solver_by_unit(self, slopes: NDArray) -> Callable[[NDArray], NDArray]:
-        """With no pools, each unit has a small dense system of its own."""
+        """`solver` where there are no pools, so that each unit has its own small dense system."""
         totals = self.spread(self.totals)
         identity = np.eye(slopes.shape[1])
         pieces = Chunks(slices(len(totals), max(_SOLVED_VALUES // identity.size, 1)))
@@ -106,8 +110,8 @@ class Targets:
         return self.cells.T.tocsr()
 
     @cached_property
-    def parts(self) -> NDArray:
-        """A number for each figure, shared by those that are linked through a unit."""
+    def groups(self) -> NDArray:
+        """The number of each figure's group. Figures that a unit links are in one group."""
         figure, cell = self.cells.nonzero()
         shape = len(self.totals), len(self.absent)
         touches = sparse.csr_array(
@@ -115,14 +119,15 @@ class Targets:
         )
         return connected_components(touches @ touches.T, directed=False)[1]
 
-    def largest_in_part(self, values: NDArray) -> NDArray:
+    def largest_in_group(self, values: NDArray) -> NDArray:
+        """For each figure, the largest absolute value in its group of linked figures."""
         largest = np.zeros(len(self.totals))
-        np.maximum.at(largest, self.parts, np.abs(values))
-        return largest[self.parts]
+        np.maximum.at(largest, self.groups, np.abs(values))
+        return largest[self.groups]
 
 
 def against_base(offsets: NDArray) -> NDArray:
-    """Offsets to every class, as offsets to the index of each class but the base."""
+    """Turn (unit, class) offsets into differences from the base class, which is left out."""
     return offsets[:, 1:] - offsets[:, :1]
 
 
@@ -147,26 +152,26 @@ def balance(
         current = figures.sums(area)
         gap = figures.totals - current
         log_ratio = np.log(figures.totals) - np.log(np.maximum(current, 1e-9 * figures.totals))
-        is_met = figures.largest_in_part(log_ratio) < last_step**2 / 2
+        is_met = figures.largest_in_group(log_ratio) < last_step**2 / 2
         # An offset that has gone this far is asking for more land than there is.
-        is_met |= figures.largest_in_part(figures.sums(1.0 * (np.abs(offsets) >= _FARTHEST))) > 0
+        is_met |= figures.largest_in_group(figures.sums(1.0 * (np.abs(offsets) >= _FARTHEST))) > 0
         newton = np.where(is_met, 0, figures.solver(slopes)(gap))
         if np.abs(newton).max(initial=0) < last_step:
             change = figures.spread(newton)
             return offsets + change, area + np.einsum("jkl,jl->jk", slopes, change)
 
         # Safe steps can be slow, so they double until one overshoots, and less boldly after that.
-        is_far = ~is_met & (figures.largest_in_part(log_ratio) > _FAR)
-        overshot = np.bincount(figures.parts, gap * step)[figures.parts] < 0
+        is_far = ~is_met & (figures.largest_in_group(log_ratio) > _FAR)
+        overshot = np.bincount(figures.groups, gap * step)[figures.groups] < 0
         most_boost = np.where(overshot & (boost > 1), boost / 2, most_boost)
         boost = np.where(overshot | (step == 0), 1, np.minimum(2 * boost, most_boost))
         step_length = np.minimum(
-            1, boost * _SAFE_STEP / figures.largest_in_part(newton).clip(1e-300)
+            1, boost * _SAFE_STEP / figures.largest_in_group(newton).clip(1e-300)
         )
         far_step = log_ratio * np.maximum(
-            1, boost * _FAR / figures.largest_in_part(log_ratio).clip(_FAR)
+            1, boost * _FAR / figures.largest_in_group(log_ratio).clip(_FAR)
         )
-        is_near = figures.largest_in_part(newton) < _SAFE_STEP
+        is_near = figures.largest_in_group(newton) < _SAFE_STEP
         halley = _halley(newton, current, figures.sums(np.einsum("jkk->jk", slopes)))
         step = np.where(is_far, far_step, np.where(is_near, halley, newton * step_length))
         offsets = np.where(

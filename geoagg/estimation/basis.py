@@ -23,20 +23,24 @@ from geoagg.limits import MAX_TERMS
 
 _SPLINES = 6
 _INTERVALS = 64  # a curve is stored piecewise linear, which is quick to evaluate
-_RANK_PART = 0.3  # knots are spaced this much by rank, and the rest by value
+_RANK_WEIGHT = 0.3  # knots are spaced this much by rank, and the rest by value
 _TAILS = 0.002  # beyond these quantiles a layer's effect is constant
 _MOST_INTERACTING = 16
 
 
 @dataclass(frozen=True)
 class Curve:
-    """A quantity's functions, as (function, knot) heights: a line, splines, tanh of the line."""
+    """The basis functions of one quantity.
+
+    `heights` is (function, knot), and holds a line, the splines, and tanh of the line.
+    """
 
     knots: NDArray
     heights: NDArray
 
     @classmethod
     def through(cls, values: NDArray) -> Self:
+        """Place knots among a layer's sampled values, and standardise the functions on those."""
         knots = _knots(values.astype(float))
         steps = np.linspace(0, 1, _INTERVALS + 1)
         position = np.interp(values, knots, steps)
@@ -54,10 +58,12 @@ class Curve:
 
     @cached_property
     def guide(self) -> NDArray:
+        """A table that finds a value's knot quickly."""
         return guide_to(self.knots)
 
     @cached_property
     def lines(self) -> NDArray:
+        """The functions as straight segments, with shape (function, interval, [height, slope])."""
         return as_lines(self.knots, self.heights)
 
 
@@ -91,29 +97,32 @@ class Basis(Design):
 
     @classmethod
     def of(cls, sample: Mapping[str, NDArray], levels: Mapping[str, list]) -> Self:
+        """Fit a curve to each sampled variable that has no `levels`."""
         names = [name for name in sample if name not in levels]
         curves = Chunks([sample[name] for name in names]).map(Curve.through)
         return cls(dict(zip(names, curves, strict=True)), levels)
 
     def straightened(self) -> Self:
-        """The same lines and categories, without splines or pairs."""
+        """A basis of this one's lines and categories, without splines or pairs."""
         lines = {name: Curve(c.knots, c.heights[[0, -1]]) for name, c in self.curves.items()}
         return type(self)(lines, self.levels)
 
     def matrix(self, columns: Mapping[str, NDArray], size: int) -> NDArray:
-        narrow = all(columns[name].dtype == np.float32 for name in self.curves)
-        matrix = np.zeros((len(self.terms), size), np.float32 if narrow else np.float64)
+        is_single = all(columns[name].dtype == np.float32 for name in self.curves)
+        matrix = np.zeros((len(self.terms), size), np.float32 if is_single else np.float64)
         matrix[0] = 1
         row = 1
         bounded = []
         for name, curve in self.curves.items():
             functions = np.zeros((len(curve.heights), size))
             _add_curves([curve], [columns[name]], [curve.lines], np.empty((0, 0)), functions)
-            matrix[row : (row := row + 1 + curve.n_splines)] = functions[:-1]
+            width = 1 + curve.n_splines
+            matrix[row : row + width] = functions[:-1]
+            row += width
             bounded.append(functions[-1].copy())
         for a, b in self._pairs:
             matrix[row] = bounded[a] * bounded[b]
-            row = row + 1
+            row += 1
         for name, levels in self.levels.items():
             codes = level_positions(columns[name], levels)
             matrix[row + codes[codes >= 0], np.flatnonzero(codes >= 0)] = 1
@@ -121,18 +130,21 @@ class Basis(Design):
         return matrix
 
     def index(self, columns: Mapping[str, NDArray], size: int, coefficients: NDArray) -> NDArray:
-        """As coefficients times `matrix`, but each curve is summed into one table beforehand."""
+        """The members' indices under (row, term) coefficients, with shape (row, member).
+
+        It equals coefficients times `matrix`, but sums each curve into one table beforehand.
+        """
         if self.curves and size > piece_size(1):
             each = pieces({name: columns[name] for name in self.variables}, 1)
             return np.hstack([self.index(p, at.stop - at.start, coefficients) for at, p in each])
         widths = [1, *(1 + curve.n_splines for curve in self.curves.values()), len(self._pairs)]
         widths += [len(levels) for levels in self.levels.values()]
-        intercept, *parts = np.split(coefficients, np.cumsum(widths)[:-1], axis=1)
-        of_curves = parts[: len(self.curves)]
-        (of_pairs, *of_levels) = parts[len(self.curves) :]
+        intercept, *by_group = np.split(coefficients, np.cumsum(widths)[:-1], axis=1)
+        of_curves = by_group[: len(self.curves)]
+        of_pairs, *of_levels = by_group[len(self.curves) :]
         lines = [
-            np.vstack([np.tensordot(part, curve.lines[:-1], 1), curve.lines[-1:]])
-            for part, curve in zip(of_curves, self.curves.values(), strict=True)
+            np.vstack([np.tensordot(of_curve, curve.lines[:-1], 1), curve.lines[-1:]])
+            for of_curve, curve in zip(of_curves, self.curves.values(), strict=True)
         ]
         index = np.empty((len(coefficients), size))
         index[:] = intercept
@@ -173,6 +185,7 @@ def _add_curves(
     pairs: NDArray,
     out: NDArray,
 ) -> None:
+    """Stack the curves' tables, and call the kernel `add_curves` to add them to `out`."""
     knots = np.array([c.knots for c in curves])
     guides = np.array([c.guide for c in curves])
     tables = knots, guides, np.array(lines), np.array(pairs, order="C")
@@ -180,7 +193,7 @@ def _add_curves(
 
 
 def _knots(values: NDArray) -> NDArray:
-    """Evenly spaced on a scale between the values and their ranks, to suit a skewed layer."""
+    """Place a layer's knots evenly on a scale between its values and ranks, to allow for skew."""
     low, high = np.quantile(values, [_TAILS, 1 - _TAILS])
     clipped = values.clip(low, high) if high > low else values
     distinct, counts = np.unique(clipped, return_counts=True)
@@ -189,7 +202,7 @@ def _knots(values: NDArray) -> NDArray:
     weight = counts / counts.sum()
     ranks = np.cumsum(weight) - weight / 2
     by_rank, by_value = (_standardised(x[None], weight)[0] for x in (ranks, distinct - distinct[0]))
-    scale = _RANK_PART * by_rank + (1 - _RANK_PART) * by_value
+    scale = _RANK_WEIGHT * by_rank + (1 - _RANK_WEIGHT) * by_value
     return np.interp(np.linspace(scale[0], scale[-1], _INTERVALS + 1), scale, distinct)
 
 
@@ -205,7 +218,10 @@ def _splines(steps: NDArray) -> NDArray:
 
 
 def _standardised(functions: NDArray, weight: NDArray) -> NDArray:
-    """Centred, with variances that sum to one; or zero, where the values leave none."""
+    """Centre (function, point) values, and scale them so that their variances sum to one.
+
+    They become zero if they do not vary under `weight`.
+    """
     centred = functions - (functions @ weight)[:, None]
     variance = (centred**2 @ weight).sum()
     return centred / np.sqrt(variance) if variance > 1e-12 * (functions**2).max() else 0 * centred

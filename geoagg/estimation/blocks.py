@@ -65,7 +65,7 @@ class Block:
         return np.asarray(self.terms)
 
     def design_at(self, rows: NDArray | slice) -> NDArray:
-        """The same for some members, without stacking the others."""
+        """The (term, member) matrix of the members in `rows`, without stacking the others."""
         return np.array([values[rows] for values in self.terms])
 
     @property
@@ -75,7 +75,7 @@ class Block:
 
 
 def usable_rows(columns: Columns, variables: Sequence[str], fitted: NDArray) -> NDArray | slice:
-    """The rows of a chunk that make its block, in the block's order."""
+    """The rows of a chunk that have area, every variable and a fitted unit, sorted by unit."""
     unit = columns["unit"]
     usable = complete(columns, variables) & (columns["area"] > 0)
     if not fitted.all():
@@ -99,7 +99,7 @@ def offset_matrix(columns: Columns, offsets: Sequence[str | None], size: int) ->
 def prediction_arrays(
     ds: xr.Dataset, design: Design, offsets: Sequence[str | None] = ()
 ) -> dict[str, Any]:
-    """What `member_index` reads, refusing a dataset that lacks any of it."""
+    """The arrays that `member_index` reads. A dataset that lacks one is refused."""
     check_members(ds)
     needed = [*design.variables, *filter(None, offsets)]
     if missing := [name for name in needed if name not in ds]:
@@ -142,12 +142,12 @@ class DesignedMembers:
             raise InputError(f"The member dataset has no variable {listing(missing)}.")
         width = len(design.terms) + len(offsets) + 1
         arrays = member_arrays(ds, self.variables)
-        self._fits = can_keep(8 * width * ds.sizes["member"])
-        self.columns = Chunks.of(arrays, _BLOCK_VALUES // width, eager=self._fits)
+        self._fits_in_memory = can_keep(8 * width * ds.sizes["member"])
+        self.columns = Chunks.of(arrays, _BLOCK_VALUES // width, eager=self._fits_in_memory)
 
 
 class FittedMembers(DesignedMembers):
-    """Those that are usable, as blocks, with their moments.
+    """The usable members of the fitted units, as blocks, with their terms' moments.
 
     Blocks are kept between passes if they fit the memory budget or live on a cluster, and are
     rebuilt in each pass otherwise.
@@ -158,16 +158,16 @@ class FittedMembers(DesignedMembers):
     ) -> None:
         super().__init__(design, ds, fitted, offsets)
         self.blocks = self.columns.map(make_block, design, self.variables, self.offsets, fitted)
-        if self._fits:
+        if self._fits_in_memory:
             self.blocks = self.blocks.persist()
-        self._measure()
+        self._set_moments()
 
     @cached_property
     def scaling(self) -> Scaling:
         return Scaling.of(self.design.terms, self.mean, self.covariance)
 
     def within_unit_variation(self) -> pd.Series:
-        """For each term that varies, the part of its variance that lies within units."""
+        """For each term that varies, the fraction of its variance that lies within units."""
         weight = self.unit_area / self.unit_area.sum()
         between = weight @ (self.unit_means - self.mean) ** 2
         total = np.diag(self.covariance)
@@ -186,9 +186,9 @@ class FittedMembers(DesignedMembers):
         offsets = self._unit_offsets[units].T
         return Block.of_rows(means, self.unit_area[units], offsets, units)
 
-    def _measure(self) -> None:
+    def _set_moments(self) -> None:
         """Set area, count and means by unit, and the terms' overall mean and covariance."""
-        by_unit, products, lost = self.blocks.reduce(_moments, len(self.fitted))
+        by_unit, products, lost = self.blocks.reduce(_block_moments, len(self.fitted))
         self.unit_area, count, sums, offsets = by_unit
         self.unit_count = count.astype(np.int64)
         if not (total := self.unit_area.sum()):
@@ -197,7 +197,7 @@ class FittedMembers(DesignedMembers):
         self.unit_means = sums / divisor
         self._unit_offsets = offsets / divisor
         self.mean = sums.sum(0) / total
-        self.covariance = sum(_about(self.mean, *part) for part in products) / total
+        self.covariance = sum(_recentred(self.mean, *moments) for moments in products) / total
         _report_losses(pd.DataFrame(lost).sum(), total)
 
 
@@ -208,6 +208,7 @@ def make_block(
     offsets: Sequence[str | None],
     fitted: NDArray,
 ) -> Block:
+    """Lay out a chunk's usable members as a block, and record the area that is left out."""
     rows = usable_rows(columns, variables, fitted)
     kept = {name: values[rows] for name, values in columns.items()}
     size = len(kept["unit"])
@@ -233,11 +234,15 @@ def memory_budget() -> int:
 
 
 def can_keep(size: int) -> bool:
+    """Whether `size` bytes may be kept between passes: on a cluster, or within the budget."""
     return active_client() is not None or size <= memory_budget()
 
 
-def _moments(block: Block, n_units: int) -> tuple[tuple[Rows, ...], list, list]:
-    """Sums by unit, and products about the first member so that large values do not cancel."""
+def _block_moments(block: Block, n_units: int) -> tuple[tuple[Rows, ...], list, list]:
+    """A block's sums by unit, its terms' cross products, and the area that it lost.
+
+    Products are taken about the first member, so that large values do not cancel.
+    """
     center = block.design_at(slice(1)).sum(1, dtype=float)
     terms = addresses(block.terms, len(block.area))
     area, sums, products = design_moments(terms, block.area, block.starts, center)
@@ -248,7 +253,7 @@ def _moments(block: Block, n_units: int) -> tuple[tuple[Rows, ...], list, list]:
     return tables, [(center, area.sum(), sums.sum(0), symmetric(products))], [block.lost]
 
 
-def _about(
+def _recentred(
     mean: NDArray, center: NDArray, area: float, sums: NDArray, products: NDArray
 ) -> NDArray:
     """Move sums of products from `center` to `mean`."""
@@ -267,7 +272,7 @@ def _report_losses(lost: pd.Series, kept: float) -> None:
 
 
 def units_without_members(ids: pd.Index) -> None:
-    """Say that these units have statistics, but nothing to fit them on."""
+    """Warn that these units have statistics, but nothing to fit them on."""
     if len(ids):
         warn(
             f"The fit leaves out {counted(len(ids), 'unit')} with statistics but no usable "

@@ -21,7 +21,7 @@ from numpy.typing import NDArray
 from threadpoolctl import ThreadpoolController
 
 Arguments = ParamSpec("Arguments")
-Part = TypeVar("Part")
+Chunk = TypeVar("Chunk")
 Result = TypeVar("Result")
 Columns = dict[str, NDArray]
 
@@ -35,21 +35,21 @@ _thread = threading.local()
 
 @dataclass(frozen=True)
 class Rows:
-    """A chunk's part of a table of `size` rows, such as its own units among all of them."""
+    """Some rows of a table of `size` rows, such as a chunk's own units among all of them."""
 
     positions: NDArray
     values: NDArray
     size: int
 
 
-class Chunks(Generic[Part]):
-    """The pieces of a dataset, each a plain value here or a dask task that may live elsewhere.
+class Chunks(Generic[Chunk]):
+    """The chunks of a dataset, each a plain value here or a dask task that may live elsewhere.
 
-    A function goes to the pieces and only its results come back, so it should return sums by
+    A function goes to the chunks and only its results come back, so it should return sums by
     unit and leave any division to the caller: a unit may span chunks.
     """
 
-    def __init__(self, parts: Sequence[Part | Delayed]) -> None:
+    def __init__(self, parts: Sequence[Chunk | Delayed]) -> None:
         self.parts = list(parts)
 
     def __len__(self) -> int:
@@ -69,28 +69,28 @@ class Chunks(Generic[Part]):
     def cut(
         cls, arrays: Mapping[str, Any], sizes: tuple[int, ...], eager: bool = False
     ) -> "Chunks[Columns]":
-        """The same, into parts of so many rows."""
-        pieces = {name: _split(array, sizes) for name, array in arrays.items()}
-        parts = [{name: pieces[name][i] for name in arrays} for i in range(len(sizes))]
+        """Split arrays along their first axis into chunks whose lengths are `sizes`."""
+        by_name = {name: _split(array, sizes) for name, array in arrays.items()}
+        chunks = [{name: by_name[name][i] for name in arrays} for i in range(len(sizes))]
         lazy = any(isinstance(array, da.Array) for array in arrays.values())
-        if not lazy and (len(parts) == 1 or (eager and not active_client())):
-            return Chunks(parts)
-        return Chunks([dask.delayed(part, traverse=lazy) for part in parts])
+        if not lazy and (len(chunks) == 1 or (eager and not active_client())):
+            return Chunks(chunks)
+        return Chunks([dask.delayed(chunk, traverse=lazy) for chunk in chunks])
 
     def map(self, function: Callable[..., Result], *args: Any) -> "Chunks[Result]":
-        """Apply ``function(part, *args)``: lazily to tasks, and at once to plain values."""
+        """Apply ``function(chunk, *args)``: lazily to tasks, and at once to plain values."""
         call = _Call(function, args)
-        if any(isinstance(part, Delayed) for part in self.parts):
+        if any(isinstance(chunk, Delayed) for chunk in self.parts):
             # One task holds the arguments, so that they travel once and dask does not look inside.
             shared = dask.delayed(call, traverse=False)
-            return Chunks([dask.delayed(_Call.on)(shared, part) for part in self.parts])
+            return Chunks([dask.delayed(_Call.on)(shared, chunk) for chunk in self.parts])
         is_serial = dask.config.get("scheduler", None) and get_scheduler() is dask.get
         if len(self) == 1 or is_serial or getattr(_thread, "is_one_of_many", False):
-            return Chunks([call.on(part) for part in self.parts])
+            return Chunks([call.on(chunk) for chunk in self.parts])
         # A pool starts in a tenth of the time that even a bare dask graph takes.
-        pool = _own_pool()
+        pool = _worker_pool()
         context = copy_context()
-        return Chunks(list(pool.map(lambda part: context.copy().run(call.on, part), self.parts)))
+        return Chunks(list(pool.map(lambda chunk: context.copy().run(call.on, chunk), self.parts)))
 
     def reduce(
         self,
@@ -99,36 +99,36 @@ class Chunks(Generic[Part]):
         combine: np.ufunc = np.add,
         finalise: Callable[..., Any] | None = None,
     ) -> Any:
-        """Combine ``chunk(part, *args)`` over the parts, in order, into ``finalise(*totals)``.
+        """Call the function `chunk` with each chunk and `args`, and combine the results in order.
 
-        `chunk` returns one result or a tuple of them. Arrays combine elementwise, `Rows` combine
-        into their whole table, and lists are joined.
+        Returns the totals, or ``finalise(*totals)``. `chunk` returns one result or a tuple of them.
+        Arrays combine elementwise, `Rows` combine into their whole table, and lists are joined.
         """
         totals = None
         for result in self.map(chunk, *args):
             totals = _combined(totals, result, combine)
         return finalise(*totals) if finalise else totals  # type: ignore[misc]
 
-    def persist(self) -> "Chunks[Part]":
-        """Compute the parts once and keep them: on the workers, or as plain values here."""
+    def persist(self) -> "Chunks[Chunk]":
+        """Compute the chunks once and keep them: on the workers, or as plain values here."""
         if active_client():
             return Chunks(dask.persist(*self.parts, traverse=False, optimize_graph=False))
         return Chunks(list(self))
 
-    def __iter__(self) -> Iterator[Part]:
-        """The computed parts in order, a batch at a time so that they need not all fit at once."""
+    def __iter__(self) -> Iterator[Chunk]:
+        """Yield the computed chunks in order, a batch at a time so that all need not fit."""
         for start in range(0, len(self), _BATCH):
             batch = self.parts[start : start + _BATCH]
-            if any(isinstance(part, Delayed) for part in batch):
+            if any(isinstance(chunk, Delayed) for chunk in batch):
                 batch = dask.compute(*batch, traverse=False)
             yield from batch  # type: ignore[misc]
 
     def to_array(self, sizes: Sequence[int], tail: tuple[int, ...], dtype: Any) -> Any:
-        """Join parts that are arrays of `sizes` rows, lazily if the parts are lazy."""
+        """Join chunks that are arrays of `sizes` rows, lazily if the chunks are lazy."""
         if not isinstance(self.parts[0], Delayed):
             return np.concatenate(self.parts)  # type: ignore[arg-type]
         pairs = zip(self.parts, sizes, strict=True)
-        return da.concatenate([da.from_delayed(part, (n, *tail), dtype) for part, n in pairs])
+        return da.concatenate([da.from_delayed(chunk, (n, *tail), dtype) for chunk, n in pairs])
 
 
 def active_client() -> Any:
@@ -144,17 +144,18 @@ def thread_count() -> int:
     return dask.config.get("num_workers", None) or CPU_COUNT
 
 
-def _own_pool() -> ThreadPoolExecutor:
-    """This thread's workers."""
+def _worker_pool() -> ThreadPoolExecutor:
+    """The calling thread's pool of workers, made anew after a fork or a change of size."""
     size = thread_count()
-    if getattr(_thread, "key", None) != (key := (size, os.getpid())):  # a fork has no threads
+    key = size, os.getpid()  # a fork has no threads
+    if getattr(_thread, "key", None) != key:
         _thread.key = key
         _thread.pool = ThreadPoolExecutor(size, initializer=_start_worker)
     return _thread.pool
 
 
 def _start_worker() -> None:
-    """The cores are taken, so any `map` within a task starts no threads of its own."""
+    """Mark this thread as a worker, so that a `map` within it starts no more threads."""
     _thread.is_one_of_many = True
 
 
@@ -184,7 +185,10 @@ def map_rows(
     dtype: Any = np.float64,
     max_rows: int | None = None,
 ) -> Any:
-    """An array with a row for each member from ``function(columns, *args)``, lazy if they are."""
+    """Apply ``function(columns, *args)`` to the members, giving a (member, *tail) array.
+
+    The result is lazy if any of the arrays is.
+    """
     sizes = row_chunks(list(arrays.values()), max_rows)
     result = Chunks.cut(arrays, sizes).map(_by_piece, function, args, tail, dtype)
     result = result.to_array(sizes, tail, dtype)
@@ -198,18 +202,18 @@ def piece_size(width: int) -> int:
 
 
 def slices(size: int, most: int) -> list[slice]:
-    """`size` rows, `most` at a time. There is at least one slice."""
+    """Cut `size` rows into slices of at most `most`. There is at least one slice."""
     return [slice(start, min(start + most, size)) for start in range(0, size or 1, most)]
 
 
 def pieces(columns: Columns, width: int) -> Iterator[tuple[slice, Columns]]:
-    """A chunk's rows and columns, `piece_size` rows at a time. There is at least one piece."""
+    """Yield a chunk in pieces of `piece_size` rows, as (slice, columns). There is at least one."""
     for rows in slices(len(next(iter(columns.values()))), piece_size(width)):
         yield rows, {name: values[rows] for name, values in columns.items()}
 
 
 def row_chunks(arrays: Sequence[Any], max_rows: int | None = None) -> tuple[int, ...]:
-    """The rows in each chunk: those of the first dask array, split further to fit `max_rows`."""
+    """The length of each chunk: as in the first dask array, split further to fit `max_rows`."""
     lazy = next((array for array in arrays if isinstance(array, da.Array)), None)
     if lazy is None:
         sizes = (len(arrays[0]),)
@@ -222,46 +226,54 @@ def row_chunks(arrays: Sequence[Any], max_rows: int | None = None) -> tuple[int,
 def _by_piece(
     columns: Columns, function: Callable[..., NDArray], args: Any, tail: tuple[int, ...], dtype: Any
 ) -> NDArray:
+    """Apply `function` to a chunk in pieces that fit the cache, and join the results."""
     result = np.empty((len(next(iter(columns.values()))), *tail), dtype, order="F")
     for rows, piece in pieces(columns, math.prod(tail)):
         result[rows] = function(piece, *args)
     return result
 
 
-def _combined(total: Any, part: Any, combine: np.ufunc) -> Any:
-    if isinstance(part, tuple):
-        pairs = zip(total or [None] * len(part), part, strict=True)
+def _combined(total: Any, result: Any, combine: np.ufunc) -> Any:
+    """Add one chunk's result to the running total, which is None at first."""
+    if isinstance(result, tuple):
+        pairs = zip(total or [None] * len(result), result, strict=True)
         return tuple(_combined(*pair, combine) for pair in pairs)
-    if not isinstance(part, Rows):
+    if not isinstance(result, Rows):
         if total is None:
-            return part
-        return total + part if isinstance(part, list) else combine(total, part)
+            return result
+        return total + result if isinstance(result, list) else combine(total, result)
     if total is None:
-        total = np.full((part.size, *part.values.shape[1:]), combine.identity, float)
-    if len(rows := part.positions) and (np.diff(rows) == 1).all():
-        combine(span := total[rows[0] : rows[-1] + 1], part.values, out=span)
+        total = np.full((result.size, *result.values.shape[1:]), combine.identity, float)
+    rows = result.positions
+    if len(rows) and (np.diff(rows) == 1).all():
+        span = total[rows[0] : rows[-1] + 1]
+        combine(span, result.values, out=span)
     elif np.bincount(rows).max(initial=0) > 1:
-        combine.at(total, rows, part.values)  # slow, but right for repeated rows
+        combine.at(total, rows, result.values)  # slow, but right for repeated rows
     else:
-        total[rows] = combine(total[rows], part.values)
+        total[rows] = combine(total[rows], result.values)
     return total
 
 
 def _even_pieces(size: int, most: int) -> list[int]:
+    """The fewest nearly equal lengths, none above `most`, that add up to `size`."""
     count = -(-size // most) if size else 1
     return [size // count + (piece < size % count) for piece in range(count)]
 
 
 def _split(array: Any, sizes: tuple[int, ...]) -> list[Any]:
+    """Cut an array into chunks of these lengths, which are delayed if it is a dask array."""
     if isinstance(array, da.Array):
         return list(array.rechunk((sizes, *array.shape[1:])).to_delayed(False).ravel())
     return np.split(np.asarray(array), np.cumsum(sizes)[:-1])
 
 
 class _Call:
+    """A function with all its arguments but the chunk."""
+
     def __init__(self, function: Callable[..., Any], args: tuple[Any, ...]) -> None:
         self.function = function
         self.args = args
 
-    def on(self, part: Any) -> Any:
-        return self.function(part, *self.args)
+    def on(self, chunk: Any) -> Any:
+        return self.function(chunk, *self.args)

@@ -35,7 +35,7 @@ class Dependence:
         clusters: pd.Series | None = None,
         cutoff_km: float | None = None,
     ) -> Self:
-        """For rows that are the dataset's `units`, with clusters labelled by unit id."""
+        """The dependence among these `units` of a dataset. `clusters` is indexed by unit id."""
         check_option(cov_type, "cluster", "clusters", clusters)
         check_option(cov_type, "conley", "cutoff_km", cutoff_km)
         if clusters is not None:
@@ -66,7 +66,7 @@ class Dependence:
 
 
 def check_option(cov_type: str, needed_by: str, name: str, value: object) -> None:
-    """An option and the `cov_type` that reads it come together or not at all."""
+    """Refuse an option without the `cov_type` that reads it, and that type without the option."""
     if (cov_type == needed_by) != (value is not None):
         raise InputError(f"cov_type={needed_by!r} and {name}= go together: give both or neither.")
 
@@ -87,7 +87,7 @@ def cluster_codes(clusters: pd.Series, ids: pd.Index) -> NDArray:
 
 
 def unit_places(ds: xr.Dataset) -> NDArray:
-    """The units' centres as points in space, in km, where straight lines are near enough."""
+    """The units' centres as (unit, 3) points in km, so that straight lines give distances."""
     if "unit_lon" not in ds.coords or "unit_lat" not in ds.coords:
         raise InputError(
             "This needs to know where the units are. Make the dataset with geoagg.overlay, or "
@@ -108,7 +108,7 @@ def unit_places(ds: xr.Dataset) -> NDArray:
 
 
 def invert_information(information: NDArray) -> NDArray:
-    """The inverse, or NaN away from a maximum, where the optimiser has already warned."""
+    """Invert the information. Away from a maximum it gives NaN; the optimiser has then warned."""
     try:
         return linalg.cho_solve(linalg.cho_factor(information), np.eye(len(information)))
     except ValueError:
@@ -116,7 +116,10 @@ def invert_information(information: NDArray) -> NDArray:
 
 
 def _conley(influence: NDArray, places: NDArray, cutoff_km: float) -> NDArray:
-    """Pairs of units count less with distance (Bartlett), and not at all beyond the cutoff."""
+    """Conley's covariance of (unit, parameter) influences.
+
+    Pairs of units count less with distance (Bartlett), and not at all beyond the cutoff.
+    """
     tree = KDTree(places)
     near = tree.sparse_distance_matrix(tree, cutoff_km, output_type="ndarray")
     kernel = sparse.csr_array((1 - near["v"] / cutoff_km, (near["i"], near["j"])))

@@ -67,17 +67,17 @@ class Design:
         return self
 
     def rows(self, columns: Mapping[str, NDArray], size: int) -> Terms:
-        """As `matrix`, but variables that are terms as they stand are not copied."""
+        """The terms as `matrix` gives them, or as uncopied columns if all are plain variables."""
         if self._spec is not None or self.terms != self.formula.bare_names:
             return self.matrix(columns, size)
         ones = np.broadcast_to(np.float32(1), size)
         return [_floats(columns[term]) if term in self.variables else ones for term in self.terms]
 
     def matrix(self, columns: Mapping[str, NDArray], size: int) -> NDArray:
-        """The terms of `size` members without missing values. Plain float32 stays float32."""
+        """The (term, member) matrix of `size` complete members. Plain float32 stays float32."""
         if self._spec is None:
-            narrow = all(columns[name].dtype == np.float32 for name in self.variables)
-            matrix = np.empty((len(self.terms), size), np.float32 if narrow else np.float64)
+            is_single = all(columns[name].dtype == np.float32 for name in self.variables)
+            matrix = np.empty((len(self.terms), size), np.float32 if is_single else np.float64)
             for row, term in zip(matrix, self.terms, strict=True):
                 row[:] = columns[term] if term in self.variables else 1
             return matrix
@@ -98,12 +98,16 @@ class Design:
         return _PIECE_VALUES // len(self.terms)
 
     def index(self, columns: Mapping[str, NDArray], size: int, coefficients: NDArray) -> NDArray:
-        """(row, term) coefficients times the matrix, which is never held whole."""
+        """The members' indices under (row, term) coefficients, with shape (row, member).
+
+        The matrix of terms is never held whole.
+        """
         index = np.zeros((len(coefficients), size))
         most = self.piece_rows
         for start in range(0, size, most):
             piece = {name: columns[name][start : start + most] for name in self.variables}
-            rows = self.rows(piece, count := min(most, size - start))
+            count = min(most, size - start)
+            rows = self.rows(piece, count)
             linear_index(addresses(rows, count), count, coefficients, start, index)
         return index
 
@@ -160,10 +164,12 @@ class Design:
         return design
 
     def _materialise(self, spec: formulaic.ModelSpec, sample: Mapping[str, NDArray]) -> None:
+        """Evaluate `spec` on a sample, and keep the fitted spec and its column names."""
         self._spec = self._evaluate(spec, sample).model_spec
         self.terms = list(self._spec.column_names)
 
     def _evaluate(self, spec: formulaic.ModelSpec, columns: Mapping[str, NDArray]) -> Any:
+        """formulaic's model matrix of these columns, with its errors raised as InputError."""
         frame = pd.DataFrame({name: self._column(name, columns[name]) for name in self.variables})
         try:
             with np.errstate(all="ignore"):  # `matrix` names terms that are not finite
@@ -172,6 +178,7 @@ class Design:
             raise InputError(f"The formula {self.formula.text!r} fails: {error}") from None
 
     def _column(self, name: str, values: NDArray) -> Any:
+        """A variable as formulaic should see it: floats, or the fit's levels."""
         if name not in self.levels:
             return values.astype(float, copy=False)
         levels = self.levels[name]
@@ -181,6 +188,7 @@ class Design:
         return np.asarray(levels)[codes]
 
     def _categories(self) -> dict[str, list]:
+        """The levels of each categorical factor, by its expression."""
         encoders = self._spec.encoder_state.items() if self._spec else ()
         return {
             expression: pd.Index(state["categories"]).tolist()
@@ -189,6 +197,7 @@ class Design:
         }
 
     def _check_size(self) -> None:
+        """Refuse a formula that would make too many terms."""
         size = self.formula.most_columns({name: len(v) for name, v in self.levels.items()})
         if size > MAX_TERMS:
             raise InputError(
@@ -243,7 +252,7 @@ def level_codes(name: str, values: NDArray, levels: Sequence, merged: Sequence =
 
 
 def _floats(values: NDArray) -> NDArray:
-    """Adjacent floats, in single precision if that holds them exactly."""
+    """The values as contiguous floats, in single precision if that holds them exactly."""
     dtype = np.float32 if np.can_cast(values.dtype, np.float32) else np.float64
     return np.require(values, dtype, ["C_CONTIGUOUS", "ALIGNED"])
 
@@ -267,6 +276,7 @@ def _to_json(value: Any) -> Any:
 
 
 def _from_json(value: Any) -> Any:
+    """Undo `_to_json`."""
     if not isinstance(value, dict):
         return value
     if "array" in value:

@@ -33,9 +33,10 @@ class _Contrast:
 def average_effects(
     members: DesignedMembers, ds: xr.Dataset, response: Response, *args: Any
 ) -> tuple[pd.Index, NDArray, NDArray]:
-    """Labels, (effect, outcome) averages and their Jacobians, from ``response(block, *args)``.
+    """Average each variable's marginal effect on ``response(block, *args)`` over the members.
 
-    A quantity's effect is a derivative; a category's is the change from the first level.
+    Returns labels, the (effect, outcome) averages, and their Jacobians. A quantity's effect is a
+    derivative; a category's is the change from the first level.
     """
     contrasts = _contrasts(members, ds)
     if not contrasts:
@@ -47,6 +48,7 @@ def average_effects(
 
 
 def _contrasts(members: DesignedMembers, ds: xr.Dataset) -> list[_Contrast]:
+    """A contrast for each quantity or flag, and for each level of a category but the first."""
     levels = members.design.levels
     contrasts = []
     sample = scan(ds, members.variables, levels, members.fitted).sample
@@ -69,6 +71,8 @@ def _chunk_effects(
     response: Response,
     args: tuple[Any, ...],
 ) -> tuple[NDArray, NDArray, float]:
+    """A chunk's area-weighted sums of each contrast's effect and Jacobian, and its usable area."""
+
     @lru_cache(maxsize=2)  # every level is compared with the same first one
     def respond(variable: str, value: Any, is_shift: bool) -> tuple[NDArray, NDArray]:
         observed = columns[variable]

@@ -57,7 +57,7 @@ class Formula:
 
     @property
     def bare_names(self) -> list[str] | None:
-        """The terms, if each is the intercept or a variable as it stands."""
+        """The terms' names if each is the intercept or a plain variable, and otherwise None."""
         names = []
         for term in self.parsed:
             factor, *others = term.factors
@@ -120,6 +120,7 @@ def _most_terms(node: Any) -> float:
 
 
 def _read_factor(factor: Factor, formula: Formula) -> None:
+    """Check that a factor is safe, and record in `formula` what it reads."""
     if factor.eval_method == Factor.EvalMethod.LOOKUP:
         formula.variables.append(factor.expr)
     elif factor.eval_method == Factor.EvalMethod.PYTHON:
@@ -163,7 +164,7 @@ class _Reader(ast.NodeVisitor):
 
     def visit_BinOp(self, node: ast.BinOp) -> None:
         # 'a' * 10**12 and 9**9**9 would take all memory without touching the data.
-        literals = [part.value for part in ast.walk(node) if isinstance(part, ast.Constant)]
+        literals = [child.value for child in ast.walk(node) if isinstance(child, ast.Constant)]
         sides = (node.left, node.right)
         repeats = any(isinstance(getattr(side, "value", 0), str | bytes) for side in sides)
         towers = isinstance(node.op, ast.Pow) and not _reads_data(node)
@@ -190,13 +191,16 @@ class _Reader(ast.NodeVisitor):
         ):
             self.generic_visit(node)
         for argument in arguments:
-            for part in argument.elts if isinstance(argument, ast.List | ast.Tuple) else [argument]:
-                self.visit(part)
+            for element in (
+                argument.elts if isinstance(argument, ast.List | ast.Tuple) else [argument]
+            ):
+                self.visit(element)
         if name == "C":
             self._read_category(node, arguments[0])
         return None
 
     def _read_category(self, node: ast.Call, values: ast.expr) -> None:
+        """Record how many columns a call of C() makes, and which variable it makes categorical."""
         match values:
             case ast.Name() | ast.Call(func=ast.Name(id="Q")):
                 variable = self.formula.widths[self.factor] = self.formula.variables[-1]
@@ -210,6 +214,7 @@ class _Reader(ast.NodeVisitor):
                 )
 
     def _read_quoted(self, node: ast.Call) -> None:
+        """Record the variable that a call of Q("name") reads."""
         match node:
             case ast.Call(args=[ast.Constant(value=str(name))], keywords=[]):
                 self.formula.variables.append(name)
@@ -217,28 +222,33 @@ class _Reader(ast.NodeVisitor):
                 self.generic_visit(node)
 
     def _check_basis(self, node: ast.Call, sizes: list[ast.expr | None]) -> None:
+        """Refuse a spline or polynomial that may be huge, and record about how wide it is."""
         if not all(size is None or _is_small(size) for size in sizes):
             raise InputError(
                 f"In {ast.unparse(node)}, df and degree must be plain numbers "
                 f"of at most {_LARGEST_BASIS}."
             )
         knots = [
-            len(part.elts) + 3 for part in ast.walk(node) if isinstance(part, ast.List | ast.Tuple)
+            len(child.elts) + 3
+            for child in ast.walk(node)
+            if isinstance(child, ast.List | ast.Tuple)
         ]
         given = knots + [int(ast.literal_eval(size)) for size in sizes if size is not None]
         self.formula.widths[self.factor] = max(given, default=3)
 
 
 def _reads_data(node: ast.AST) -> bool:
+    """Whether an expression names any variable."""
     functions = {name.split(".")[0] for name in FUNCTIONS} - {"Q"}
-    called = {id(part.func) for part in ast.walk(node) if isinstance(part, ast.Call)}
+    called = {id(child.func) for child in ast.walk(node) if isinstance(child, ast.Call)}
     return any(
-        isinstance(part, ast.Name)
-        and not (part.id in functions and (id(part) in called or part.id in ("np", "contr")))
-        for part in ast.walk(node)
+        isinstance(child, ast.Name)
+        and not (child.id in functions and (id(child) in called or child.id in ("np", "contr")))
+        for child in ast.walk(node)
     )
 
 
 def _is_small(node: ast.expr) -> bool:
+    """Whether an expression is a literal number of at most `_LARGEST_BASIS`, whatever its sign."""
     value = getattr(node.operand if isinstance(node, ast.UnaryOp) else node, "value", None)
     return isinstance(value, int | float) and value <= _LARGEST_BASIS

@@ -17,12 +17,14 @@ Index = NDArray | list[NDArray]  # (class, member) without the base, or its rows
 
 
 class Surface(Protocol):
+    """A smooth field that adds its value at each member's cell to a (row, member) index."""
+
     def add_to(self, index: NDArray, cell: NDArray) -> None: ...
 
 
 @dataclass(frozen=True, eq=False)
 class Indexed:
-    """Members in runs: those from starts[r] up to starts[r + 1] lie in units[r]."""
+    """Members with known indices, in runs: starts[r]:starts[r + 1] lie in units[r]."""
 
     index: Index
     area: NDArray
@@ -49,7 +51,7 @@ class Indexed:
         return cls(index, area, cell, starts, unit[starts[:-1]])
 
     def pieces(self) -> Iterator[Self]:
-        """Whole runs, about as many as stay in the cache. There is at least one piece."""
+        """Yield the members in pieces of whole runs that fit the cache. There is at least one."""
         wanted = np.arange(0, self.starts[-1], piece_size(len(self.index)))
         inner = np.unique(np.searchsorted(self.starts, wanted[1:], "right") - 1)
         for first, last in pairwise([0, *inner[inner > 0], len(self.units)]):
@@ -59,7 +61,7 @@ class Indexed:
             yield type(self)(*members, starts - starts[0], self.units[first:last])
 
     def shares(self, offsets: NDArray, field: Surface | None = None) -> NDArray:
-        """(class, member), under (unit, class) offsets."""
+        """The (class, member) shares after adding (unit, class) offsets and any field."""
         index = against_base(offsets[self.units]).T.repeat(np.diff(self.starts), 1)
         for row, own in zip(index, self.index, strict=True):
             row += own
@@ -69,10 +71,11 @@ class Indexed:
 
 
 def measure(parts: Chunks[Indexed], offsets: NDArray, field: Surface | None = None) -> Measurement:
-    return parts.reduce(_measure, offsets, field, finalise=Measurement)
+    """Sum the map by unit under (unit, class) offsets and any field."""
+    return parts.reduce(_measure_chunk, offsets, field, finalise=Measurement)
 
 
-def _measure(part: Indexed, offsets: NDArray, field: Surface | None) -> tuple[Rows, ...]:
-    sums = [class_sums(p.shares(offsets, field), p.area, p.starts) for p in part.pieces()]
+def _measure_chunk(chunk: Indexed, offsets: NDArray, field: Surface | None) -> tuple[Rows, ...]:
+    sums = [class_sums(p.shares(offsets, field), p.area, p.starts) for p in chunk.pieces()]
     tables = map(np.concatenate, zip(*sums, strict=True))
-    return tuple(Rows(part.units, table, len(offsets)) for table in tables)
+    return tuple(Rows(chunk.units, table, len(offsets)) for table in tables)

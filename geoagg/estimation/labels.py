@@ -21,9 +21,9 @@ def locate(labels: pd.Index, unit_ids: pd.Index, what: str, *, required: bool = 
         labels = labels.reorder_levels(unit_ids.names)
     positions = unit_ids.get_indexer(labels)
     if (unmatched := positions < 0).any():
-        spelled = _keys(unit_ids)
+        spelled = _id_keys(unit_ids)
         if spelled.is_unique:
-            positions[unmatched] = spelled.get_indexer(_keys(labels[unmatched]))
+            positions[unmatched] = spelled.get_indexer(_id_keys(labels[unmatched]))
     repeated = labels.duplicated() | (pd.Index(positions).duplicated() & (positions >= 0))
     if repeated.any():
         raise InputError(
@@ -38,7 +38,7 @@ def locate(labels: pd.Index, unit_ids: pd.Index, what: str, *, required: bool = 
     return np.asarray(positions)
 
 
-def _keys(labels: pd.Index) -> pd.Index:
+def _id_keys(labels: pd.Index) -> pd.Index:
     return pd.Index([id_key(label) for label in labels], dtype=object)
 
 

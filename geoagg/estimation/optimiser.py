@@ -63,7 +63,7 @@ class Optimum(Generic[Local]):
     drift: NDArray | None = None  # a direction in which the objective has no maximum
 
     def drifting(self, names: Sequence[object]) -> list[object]:
-        """The parameters that were running away."""
+        """The names of the parameters that were growing without bound, fastest first."""
         if self.drift is None:
             return []
         size = np.abs(self.drift)
@@ -129,7 +129,7 @@ def maximise(
 def _bounded_step(
     here: Quadratic, newton: NDArray | None, damping: float, radius: float
 ) -> tuple[NDArray | None, float]:
-    """Damp until there is a step of a sane length."""
+    """A step no longer than `radius`, or None, and the damping that it took to find one."""
     step = here.step(damping) if damping else newton
     while step is None and damping < 1e12:
         damping = max(10 * damping, _LEAST_DAMPING)
@@ -142,7 +142,10 @@ def _bounded_step(
 def _stalled(
     point: NDArray, here: Local, newton: NDArray | None, step: NDArray, iteration: int
 ) -> Optimum[Local]:
-    """Steps no longer change the value: either rounding hides the maximum, or there is none."""
+    """The result of a search whose steps no longer change the value.
+
+    Either rounding hides the maximum, which counts as converged, or there is none.
+    """
     if newton is not None and np.abs(newton).max() < 1e-4:
         return Optimum(point, here, True, iteration)
     drift = newton if newton is not None else step

@@ -12,7 +12,10 @@ from geoagg.errors import EstimationError, listing
 
 @dataclass(frozen=True)
 class Scaling:
-    """Kernels see (x - center) / scale. Terms are centred only where there is an intercept."""
+    """Each term's centre and scale, so that kernels see (x - center) / scale.
+
+    Terms are centred only where there is an intercept.
+    """
 
     center: NDArray
     scale: NDArray
@@ -31,6 +34,7 @@ class Scaling:
 
     @classmethod
     def none(cls, n_terms: int) -> Self:
+        """The scaling that leaves terms as they are."""
         return cls(np.zeros(n_terms), np.ones(n_terms))
 
     def to_raw(self, repeats: int = 1) -> NDArray:
@@ -47,7 +51,7 @@ class Scaling:
 def dependent_terms(
     terms: Sequence[str], mean: NDArray, covariance: NDArray
 ) -> dict[str, list[str]]:
-    """Each term that is a combination of earlier ones, with those."""
+    """Map each term that is a linear combination of earlier terms to those terms."""
     center, scale = _center_and_scale(terms, mean, covariance)
     products = (covariance + np.outer(mean - center, mean - center)) / np.outer(scale, scale)
     # Cholesky a column at a time, passing over the columns that leave nothing.

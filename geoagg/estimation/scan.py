@@ -28,10 +28,10 @@ class Profile:
     quantiles: dict[str, list[float]]  # evenly spaced in probability, from the least to the most
     levels: dict[str, list]
     typical: dict[str, Any]  # the median, or the commonest level
-    within: dict[str, float]  # the part of each quantity's variance that lies within units
+    within: dict[str, float]  # the fraction of each quantity's variance that lies within units
 
     def values_of(self, name: str) -> NDArray:
-        """Where to draw a variable's curve: at its levels, or over all but its far tails."""
+        """The values at which to draw a variable's curve: its levels, or its inner quantiles."""
         if name in self.levels:
             return np.array(self.levels[name])
         return np.unique(self.quantiles[name][1:-1])
@@ -39,7 +39,10 @@ class Profile:
 
 @dataclass(frozen=True)
 class Scan:
-    """What the usable members of the fitted units hold. It does not depend on chunking."""
+    """A sample of the fitted units' usable members, with their ranges and levels.
+
+    It does not depend on chunking.
+    """
 
     sample: Columns
     ranges: dict[str, tuple[float, float]]
@@ -61,22 +64,24 @@ class Scan:
         return sample
 
     def profile(self, variables: Sequence[str]) -> Profile:
+        """Summarise these variables, to be kept with a fit."""
         profile = Profile({}, {}, {}, {})
         for name in variables:
             values = self.sample[name]
             if name in self.levels:
-                levels = profile.levels[name] = self.levels[name]
-                profile.typical[name] = levels[
-                    np.bincount(level_codes(name, values, levels)).argmax()
-                ]
+                levels = self.levels[name]
+                commonest = np.bincount(level_codes(name, values, levels)).argmax()
+                profile.levels[name] = levels
+                profile.typical[name] = levels[commonest]
                 continue
             inner = np.quantile(values.astype(float), np.linspace(0, 1, _QUANTILES)[1:-1]).tolist()
             profile.quantiles[name] = [self.ranges[name][0], *inner, self.ranges[name][1]]
             profile.typical[name] = inner[len(inner) // 2]
-            profile.within[name] = self._within_units(values.astype(float))
+            profile.within[name] = self._fraction_within_units(values.astype(float))
         return profile
 
-    def _within_units(self, values: NDArray) -> float:
+    def _fraction_within_units(self, values: NDArray) -> float:
+        """The fraction of a sampled variable's variance that lies within units."""
         unit = self.sample["unit"]
         area = self.sample["area"]
         means = np.bincount(unit, area * values)[unit] / np.bincount(unit, area)[unit]
@@ -112,27 +117,27 @@ def complete(columns: Columns, variables: Iterable[str]) -> NDArray:
 def scan(
     ds: xr.Dataset, variables: Sequence[str], categorical: Collection[str], fitted: NDArray
 ) -> Scan:
-    """Scan the members of the units flagged in `fitted`."""
+    """Sample the members of the units flagged in `fitted`, and find their ranges and levels."""
     chunks = Chunks.of(member_arrays(ds, variables, keyed=True))
     rate = _SAMPLE_SIZE / max(ds.sizes["member"], 1)
     while True:  # again only where few members are usable, as under a tight mask
         samples, seen, anywhere, unit_area = chunks.reduce(
             _scan_chunk, variables, set(categorical), fitted, rate
         )
-        drawn = sum(len(part["unit"]) for part in samples)
+        drawn = sum(len(chunk["unit"]) for chunk in samples)
         if rate >= 1 or drawn >= _SAMPLE_SIZE / 20:
             break
         rate *= _SAMPLE_SIZE / (drawn + 10)
-    sample = {name: np.concatenate([part[name] for part in samples]) for name in samples[0]}
+    sample = {name: np.concatenate([chunk[name] for chunk in samples]) for name in samples[0]}
     if not len(sample["unit"]):
         raise no_members_error(variables)
     order = np.lexsort((sample["unit"], sample["cell"]))
 
-    def joined(parts: Sequence[Columns], name: str) -> pd.Index:
-        return pd.Index(np.concatenate([part[name] for part in parts]), name=name)
+    def joined(by_chunk: Sequence[Columns], name: str) -> pd.Index:
+        return pd.Index(np.concatenate([chunk[name] for chunk in by_chunk]), name=name)
 
     levels = {
-        name: _ordered(find_levels(joined(seen, name)), ds[name])
+        name: _in_stated_order(find_levels(joined(seen, name)), ds[name])
         for name in variables
         if name in categorical
     }
@@ -192,7 +197,7 @@ def uniform_by_key(key: NDArray) -> NDArray:
 def _scan_chunk(
     columns: Columns, variables: Sequence[str], categorical: set[str], fitted: NDArray, rate: float
 ) -> tuple[list[Columns], list[Columns], list[Columns], Rows]:
-    """The sample, the usable members' levels and extremes, all levels, and area by unit."""
+    """A chunk's sample, its usable members' levels and extremes, all levels, and area by unit."""
     unit = columns["unit"]
     area = columns["area"] * complete(columns, variables)
     starts = run_starts(np.ascontiguousarray(unit, np.int32))[:-1]
@@ -214,8 +219,11 @@ def _scan_chunk(
     )
 
 
-def _ordered(levels: list, variable: xr.DataArray) -> list:
-    """Keep the order of a pandas categorical, whose first level is the reference."""
+def _in_stated_order(levels: list, variable: xr.DataArray) -> list:
+    """The levels in the order that the variable's attributes state, if they state all of them.
+
+    This keeps the order of a pandas categorical, whose first level is the reference.
+    """
     known = {str(level): level for level in levels} | {level: level for level in levels}
     stated = [known.get(level, known.get(str(level))) for level in variable.attrs.get("levels", ())]
     stated = [level for level in stated if level is not None]
