@@ -9,7 +9,7 @@ from geoagg.kernels.vector import TILE, vector_exp
 
 @kernel
 def log_sums(index: NDArray, row: NDArray, start: NDArray, stop: NDArray) -> NDArray:
-    """The log of each set's sum of exp(index), taken about its own largest."""
+    """The log of each set's sum of exp(index), computed without overflow."""
     logs = np.empty(len(row))
     for s in range(len(row)):
         values = index[row[s], start[s] : stop[s]]

@@ -20,15 +20,16 @@ UNIT, ROW, COLUMN, LENGTH = range(4)
 def cover(
     edges: np.ndarray, pieces: np.ndarray, floors: np.ndarray, block: tuple[int, int, int, int]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The runs of a block (top, left, bottom, right), by unit, row and column, and their coverage.
+    """Find the runs of cells that polygons cover in a block (top, left, bottom, right).
 
-    `edges` are rows of x0, y0, x1, y1. A row of `pieces` is a unit, its first edge, and the end
-    of its edges. Coverage up to a piece's floor is rounding, and gives no run.
+    Returns the runs, by unit, row and column, and the covered fraction of each. `edges` are rows of
+    x0, y0, x1, y1. A row of `pieces` is a unit, its first edge, and the end of its edges. Coverage
+    up to a piece's floor is rounding, and gives no run.
     """
     top, left, bottom, right = block
-    room = _trace(edges, pieces, block, np.empty((3, 0), np.int32), np.empty(0))
-    places = np.empty((3, room), np.int32)
-    steps = np.empty(room)
+    capacity = _trace(edges, pieces, block, np.empty((3, 0), np.int32), np.empty(0))
+    places = np.empty((3, capacity), np.int32)
+    steps = np.empty(capacity)
     count = _trace(edges, pieces, block, places, steps)
     order = np.arange(count, dtype=np.uint32)
     for keys, size in zip(places[::-1], (right - left, bottom - top, len(pieces)), strict=True):
@@ -45,7 +46,7 @@ def _trace(
 ) -> int:
     """Write by how much the coverage steps up at each place (piece, row, column); count them.
 
-    Given no room, it says how much is enough.
+    If `steps` is empty, it only returns a length that is enough for them.
     """
     top = float(block[0])
     left = float(block[1])

@@ -24,7 +24,7 @@ def _stretch(cell: NDArray, start: int, stop: int, width: int) -> tuple[int, int
 
 @kernel
 def _between(position: int, factor: int, first: int, count: int) -> tuple[int, float]:
-    """The lattice row or column before a grid's, and the part of the way to the next."""
+    """The lattice row or column before a grid's, and the fraction of the way to the next."""
     exact = min(max((position + 0.5) / factor - 0.5 - first, 0.0), count - 1.0)
     before = min(int(exact), count - 2)
     return before, exact - before
@@ -42,10 +42,10 @@ def add_field(index: NDArray, cell: NDArray, layout: NDArray, field: NDArray) ->
     top = layout[3]
     left = layout[4]
     before = np.empty(width, np.uint32)
-    part = np.empty(width)
+    fraction = np.empty(width)
     line = np.empty(field.shape[1])
     for column in range(width):
-        before[column], part[column] = _between(column, across, left, field.shape[1])
+        before[column], fraction[column] = _between(column, across, left, field.shape[1])
     start = 0
     one = np.uint32(1)  # unsigned positions need no test for wraparound
     while start < len(cell):
@@ -58,7 +58,7 @@ def add_field(index: NDArray, cell: NDArray, layout: NDArray, field: NDArray) ->
                 line[c] = field[r, c, k] * (1 - y) + field[r + 1, c, k] * y
             for i in range(np.uint64(length)):
                 c = before[first_column + i]
-                x = part[first_column + i]
+                x = fraction[first_column + i]
                 index[k, first + i] += line[c] + x * (line[c + one] - line[c])
         start += length
 
@@ -83,7 +83,7 @@ def gather(
         while start < starts[run + 1]:
             row, column, length = _stretch(cell, start, starts[run + 1], layout[0])
             r = min(max(row // layout[1] - layout[3], 0), shape[0] - 1)
-            (c, used) = divmod(column, layout[2])
+            c, used = divmod(column, layout[2])
             end = start + length
             while start < end:
                 stop = min(start + layout[2] - used, end)

@@ -31,7 +31,7 @@ def share_sums(
     coefficients: NDArray,
     multipliers: NDArray,
 ) -> tuple[NDArray, NDArray, NDArray]:
-    """One pass over the terms at these `addresses`.
+    """Sum the shares and their derivatives by run, in one pass over the terms' `addresses`.
 
     `offset` is (class, member) without the base, or has no rows. Returns by run the sums of A G_k,
     and of the pair weights times each term. If `multipliers` m (run, class) has rows, the last
@@ -76,7 +76,10 @@ def share_sums(
 
 @kernel
 def class_sums(shares: NDArray, area: NDArray, starts: NDArray) -> tuple[NDArray, NDArray]:
-    """By run, each class's area, and how it moves with an offset to each class's index."""
+    """Sum each class's area by run, with its slopes in an offset to each class's index.
+
+    The shapes are (run, class) and (run, class, class).
+    """
     n_runs = len(starts) - 1
     n_classes = len(shares)
     sums = np.zeros((n_runs, n_classes))
@@ -105,7 +108,7 @@ def class_sums(shares: NDArray, area: NDArray, starts: NDArray) -> tuple[NDArray
 
 @kernel
 def member_shares(index: NDArray) -> NDArray:
-    """The (class, member) shares, base first, of the other classes' indices. NaN stays NaN."""
+    """Turn the indices of all classes but the base into (class, member) shares. NaN stays NaN."""
     n_classes = len(index) + 1
     n_members = index.shape[1]
     shares = np.empty((n_classes, n_members))
@@ -151,7 +154,11 @@ def _add_curvature(
     second: NDArray,
     out: NDArray,
 ) -> None:
-    """Weigh the terms' products by A ∂²(sum m_k G_k), by the indices of classes 1 <= k <= l."""
+    """Add a tile's contribution to the Hessian of sum m_k A G_k to `out`.
+
+    For each pair of classes 1 <= k <= l, the terms' products are weighted by the second derivative
+    in those two indices. `mean` and `second` are scratch space.
+    """
     size = len(weight)
     n_classes = len(multipliers)
     for i in range(size):

@@ -19,10 +19,13 @@ from geoagg.kernels.compile import kernel
 from geoagg.kernels.small_counts import small_derivatives
 from geoagg.kernels.vector import add_products, padded, vector_exp
 
+# The real and imaginary parts of z - 1.
 _COS = 0
-_SIN = 1  # z - 1
+_SIN = 1
+# Those of the weight of w and -w together.
 _REAL = 2
-_IMAG = 3  # the weight of w and -w together
+_IMAG = 3
+
 _MAX_FREQS = 40  # the rule in `_find_spectrum` gives at most 33
 _TILE = 128  # members at a time, so that a row for each frequency stays in the nearest cache
 
@@ -31,7 +34,7 @@ _TILE = 128  # members at a time, so that a row for each frequency stays in the 
 def count_derivatives(
     log_odds: NDArray, slopes: NDArray, starts: NDArray, counts: NDArray
 ) -> tuple[NDArray, NDArray, NDArray, NDArray]:
-    """Each unit's log probability, and its derivatives in the pieces that make a Hessian.
+    """Each unit's log probability of its count, with `residual`, `weight` and `coupling`.
 
     Members starts[u]:starts[u + 1] make counts[u]. `slopes` is the (parameter, member) Jacobian
     of the log odds, which must be finite. The gradient is ``slopes @ residual``, the residual being
@@ -63,13 +66,17 @@ def count_derivatives(
         first = starts[unit]
         last = starts[unit + 1]
         count = counts[unit]
-        own = log_odds[first:last]
-        if count == 0 or count == len(own):
-            log_probability[unit] = _all_alike(own, 1.0 if count else -1.0, residual[first:last])
+        unit_log_odds = log_odds[first:last]
+        if count == 0 or count == len(unit_log_odds):
+            log_probability[unit] = _all_alike(
+                unit_log_odds, 1.0 if count else -1.0, residual[first:last]
+            )
             continue
-        tilt, variance = _find_tilt(own, count, tilted, spread)
-        n_freqs, total, period = _find_spectrum(tilted[: len(own)], variance, count, spectrum)
-        log_probability[unit] = math.log(total / period) + _untilt(own, tilt, count)
+        tilt, variance = _find_tilt(unit_log_odds, count, tilted, spread)
+        n_freqs, total, period = _find_spectrum(
+            tilted[: len(unit_log_odds)], variance, count, spectrum
+        )
+        log_probability[unit] = math.log(total / period) + _untilt(unit_log_odds, tilt, count)
 
         sums = buffer[: n_slopes * 2 * n_freqs].reshape(n_slopes, 2 * n_freqs)
         sums[:] = 0.0
@@ -95,7 +102,7 @@ def count_derivatives(
 
 @kernel
 def unit_sums(rows: NDArray, weight: NDArray, starts: NDArray) -> NDArray:
-    """By (unit, row): the weighted sum of (row, member) values."""
+    """Sum weighted (row, member) values over each unit's members, with shape (unit, row)."""
     sums = np.empty((len(starts) - 1, len(rows)))
     for unit in range(len(sums)):
         for row in range(len(rows)):
@@ -117,13 +124,13 @@ def unit_spectra(log_odds: NDArray, starts: NDArray, counts: NDArray) -> tuple[N
     spectrum = np.empty((4, _MAX_FREQS))
     filled = 0
     for unit in range(len(counts)):
-        own = log_odds[starts[unit] : starts[unit + 1]]
+        unit_log_odds = log_odds[starts[unit] : starts[unit + 1]]
         count = counts[unit]
-        if count == 0 or count == len(own):
+        if count == 0 or count == len(unit_log_odds):
             tilts[unit] = np.inf if count else -np.inf
             continue
-        tilts[unit], variance = _find_tilt(own, count, tilted, spread)
-        lengths[unit] = _find_spectrum(tilted[: len(own)], variance, count, spectrum)[0]
+        tilts[unit], variance = _find_tilt(unit_log_odds, count, tilted, spread)
+        lengths[unit] = _find_spectrum(tilted[: len(unit_log_odds)], variance, count, spectrum)[0]
         for k in range(lengths[unit]):
             for row in range(4):
                 found[filled, row] = spectrum[row, k]
@@ -167,7 +174,7 @@ def _logistic(log_odds: NDArray, tilt: float, q: NDArray, spread: NDArray) -> tu
 
 @kernel
 def _all_alike(log_odds: NDArray, sign: float, residual: NDArray) -> float:
-    """The log probability that all members are ones (sign 1) or zeros (-1), and the residuals."""
+    """The log probability that all members are ones (sign 1) or zeros (-1). Fills `residual`."""
     total = 0.0
     for i in range(len(log_odds)):
         index = sign * log_odds[i]
@@ -179,7 +186,10 @@ def _all_alike(log_odds: NDArray, sign: float, residual: NDArray) -> float:
 
 @kernel
 def _find_tilt(log_odds: NDArray, count: int, q: NDArray, spread: NDArray) -> tuple[float, float]:
-    """A tilt that puts the mean near the count, and the variance there. Any near one is exact."""
+    """Find a tilt that puts the mean near the count, and return it with the variance there.
+
+    It also fills `q` and `spread`. The mean need only be near: the probability is exact anyway.
+    """
     size = len(log_odds)
     least = np.inf
     most = -np.inf
@@ -272,7 +282,10 @@ def _multiply(q: NDArray, spectrum: NDArray, n_freqs: int) -> None:
 
 @kernel
 def _untilt(log_odds: NDArray, tilt: float, count: int) -> float:
-    """sum(log(1 - p) - log(1 - q)) - tilt count, with one logarithm a tile."""
+    """What to add to the tilted log probability of the count, to undo the tilt.
+
+    That is sum(log(1 - p) - log(1 - q)) - tilt count, found with one logarithm a tile.
+    """
     total = 0.0
     each = tilt * count / len(log_odds)
     for start in range(0, len(log_odds), _TILE):
@@ -298,7 +311,7 @@ def _add_frequencies(
     residual: NDArray,
     weight: NDArray,
 ) -> None:
-    """Add each frequency's part to a tile's moments, and keep its two rows of `shifts`.
+    """Add each frequency's term to a tile's moments, and keep its two rows of `shifts`.
 
     At a frequency, a member's mean is u = q z / (1 + q (z - 1)) and its variance u (1 - u). The
     shift is u - q, whose sums stay small where those of u would cancel.

@@ -18,7 +18,10 @@ def logit_sums(
     coefficients: NDArray,
     effects: NDArray,
 ) -> tuple[NDArray, NDArray]:
-    """For a binary logit G, by run: the sums of A (1 - G) and A G, and of A G (1 - G) x."""
+    """Sum a binary logit G by run, with A the area and one of `effects` added in each run.
+
+    Returns the (run, 2) sums of A (1 - G) and A G, and the (run, term) sums of A G (1 - G) x.
+    """
     sums = np.zeros((len(effects), 2))
     slopes = np.zeros((len(effects), len(coefficients)))
     index = np.empty(_STRETCH)
@@ -49,7 +52,10 @@ def logit_sums(
 
 @kernel
 def row_index(terms: NDArray, coefficients: NDArray, start: int, stop: int, out: NDArray) -> None:
-    """Fill these members of (row, member) `out` with (row, term) coefficients times the terms."""
+    """Write the indices of members start:stop into (row, member) `out`.
+
+    Each row of `out` comes from that row of the (row, term) coefficients.
+    """
     for i in range(start, stop):
         for row in range(len(coefficients)):
             total = 0.0
@@ -60,10 +66,13 @@ def row_index(terms: NDArray, coefficients: NDArray, start: int, stop: int, out:
 
 @kernel
 def add_by_group(terms: NDArray, weights: NDArray, groups: NDArray, out: NDArray) -> None:
-    """Add each member's weighted terms to those rows of `out` that (way, member) `groups` name."""
+    """Add each member's weighted terms to its groups' rows of (group, term) `out`.
+
+    `groups` is (grouping, member), so a member is in one group of each grouping.
+    """
     for i in range(len(weights)):
         weight = weights[i]
-        for way in range(len(groups)):
-            group = groups[way, i]
+        for grouping in range(len(groups)):
+            group = groups[grouping, i]
             for term in range(terms.shape[1]):
                 out[group, term] += weight * terms[i, term]

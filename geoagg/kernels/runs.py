@@ -7,7 +7,10 @@ from geoagg.kernels.compile import kernel
 
 @kernel
 def expand_runs(firsts: NDArray, lengths: NDArray, step: int, out: NDArray) -> None:
-    """Each run rises by `step` from its first value. NumPy's `repeat` would hold the GIL."""
+    """Write runs into `out`, each rising by `step` from its first value.
+
+    NumPy's `repeat` would hold the GIL.
+    """
     start = 0
     for run in range(len(lengths)):
         target = out[start : start + lengths[run]]

@@ -20,7 +20,10 @@ _ZERO = 2  # where a distribution holds the count 0, after two counts that canno
 def small_derivatives(
     log_odds: NDArray, slopes: NDArray, starts: NDArray, counts: NDArray, out: tuple[NDArray, ...]
 ) -> None:
-    """Fill in what `count_derivatives` returns, for units of up to FEW with no extreme count."""
+    """Fill `out` with what `count_derivatives` returns, for units of at most FEW members.
+
+    A unit whose count is too improbable for this arithmetic is left as it was.
+    """
     log_probability, residual, weight, coupling = out
     p = np.empty(FEW)
     miss = np.empty(FEW)

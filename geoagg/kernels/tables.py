@@ -10,14 +10,14 @@ _STEPS = 2048
 
 
 def guide_to(knots: NDArray) -> NDArray:
-    """The knot below each of many even steps, from which a value's own knot is seldom far."""
+    """A table of the knot below each of many even steps, where a search for a knot can start."""
     steps = (knots - knots[0]) * (_STEPS / (knots[-1] - knots[0]))
     below = np.searchsorted(steps, np.arange(_STEPS + 1) - 1e-6) - 1  # allowing for rounding
     return below.clip(0, len(knots) - 2).astype(np.uint32)
 
 
 def as_lines(knots: NDArray, heights: NDArray) -> NDArray:
-    """From (row, knot) heights to (row, interval, [height, slope])."""
+    """Turn (row, knot) heights into segments, with shape (row, interval, [height, slope])."""
     return np.dstack([heights[:, :-1], np.diff(heights) / np.diff(knots).clip(1e-300)])
 
 
@@ -27,8 +27,8 @@ def add_curves(
 ) -> None:
     """Add to (row, member) `out` each layer's `lines` at its values, held at their ends.
 
-    The first four are by layer. If the (row, pair) coefficients `pairs` have any columns, `lines`
-    has one more row, and they multiply the products of each two layers' values of that row.
+    The first four arguments are by layer. If the (row, pair) coefficients `pairs` have any columns,
+    `lines` has one more row, and they multiply the products of each two layers' values of that row.
     """
     n_layers = len(values)
     n_rows = len(out)

@@ -15,9 +15,9 @@ from geoagg.kernels.compile import kernel
 
 @kernel
 def fill(starts: NDArray, columns: NDArray, out: NDArray) -> int:
-    """From a lower triangle by row, write L's (row, column) pairs as far as `out` holds them.
+    """Find where L has entries, from the pattern of the matrix's lower triangle by row.
 
-    Returns their number.
+    Writes as many (row, column) pairs as `out` holds, and returns the number of them all.
     """
     parent = np.empty(len(starts), np.int64)
     seen = np.empty(len(starts), np.int64)

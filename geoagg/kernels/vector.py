@@ -63,6 +63,8 @@ def addresses(terms: Terms, size: int) -> NDArray:
 
 @intrinsic
 def _pointer(context: Any, address: Any) -> Any:
+    """Cast an integer address to a pointer, inside a kernel."""
+
     def cast(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.inttoptr(arguments[0], context.get_value_type(signature.return_type))
 
@@ -71,13 +73,13 @@ def _pointer(context: Any, address: Any) -> Any:
 
 @kernel
 def padded(rows: int) -> int:
-    """Rows to allocate so that sums of products can work on whole groups of four."""
+    """Round a number of rows up to a multiple of four, which the sums of products work on."""
     return (rows + 3) // 4 * 4
 
 
 @kernel
 def new_tile(rows: int) -> NDArray:
-    """Zeros, (rows, TILE), starting on a cache line so that no vector straddles two."""
+    """A (rows, TILE) array of zeros. It starts on a cache line, so that no vector straddles two."""
     memory = np.zeros(rows * TILE + 8)
     skip = -(np.int64(memory.ctypes.data) // 8) % 8
     return memory[skip : skip + rows * TILE].reshape(rows, TILE)
@@ -236,8 +238,9 @@ def softmax(index: NDArray, size: int, scratch: NDArray) -> None:
 
 @kernel
 def _plus(sums: Four, factor: float, values: Four) -> Four:
-    (a, b, c, d) = sums
-    (w, x, y, z) = values
+    """sums + factor * values, for four numbers at once."""
+    a, b, c, d = sums
+    w, x, y, z = values
     return a + factor * w, b + factor * x, c + factor * y, d + factor * z
 
 

@@ -58,9 +58,10 @@ def class_fractions(
     sums: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """As `resample`, but each layer is the fraction of the cell that is in some classes.
+    """Fill the wanted cells of `out` with the fraction of each that is in each layer's classes.
 
-    A fraction is of the classes that are `counted`. A row of `sums` is a layer and a class in it.
+    `x` and `y` hold the cells' corners. A fraction is of the classes that are `counted`. A row of
+    `sums` is a layer and a class in it.
     """
     weights = np.empty(classes.size)
     areas = np.empty(len(counted))
@@ -95,7 +96,7 @@ def class_fractions(
 
 @strict_kernel
 def look_up(table: np.ndarray, keys: np.ndarray, out: np.ndarray) -> None:
-    """`table[keys]`, without first widening every key to 64 bits as NumPy does."""
+    """Write `table[keys]` to `out`, without first widening every key to 64 bits as NumPy does."""
     for row in range(keys.shape[0]):
         for column in range(keys.shape[1]):
             out[row, column] = table[keys[row, column]]
@@ -103,6 +104,7 @@ def look_up(table: np.ndarray, keys: np.ndarray, out: np.ndarray) -> None:
 
 @strict_kernel
 def _corners(at: np.ndarray, row: int, column: int) -> tuple[float, float, float, float]:
+    """One coordinate of a cell's four corners, in order round the cell."""
     return at[row, column], at[row + 1, column], at[row + 1, column + 1], at[row, column + 1]
 
 
@@ -125,9 +127,10 @@ def _bilinear(values: np.ndarray, layer: int, x: float, y: float) -> float:
 
 @strict_kernel
 def _overlaps(xs: tuple, ys: tuple, weights: np.ndarray) -> tuple[int, int, int, int]:
-    """A quadrilateral's box (top, left, rows, columns); and in `weights`, its area in each cell.
+    """Return a quadrilateral's box (top, left, rows, columns), and fill in `weights`.
 
-    As in `coverage`, each edge marks the steps that it makes, and a running sum does the rest.
+    The weights are its area in each cell of the box. As in `coverage`, each edge marks the steps
+    that it makes, and a running sum does the rest.
     """
     top = int(min(ys))
     left = int(min(xs))
@@ -169,6 +172,7 @@ def _overlaps(xs: tuple, ys: tuple, weights: np.ndarray) -> tuple[int, int, int,
 
 @strict_kernel
 def _mean(values: np.ndarray, layer: int, box: tuple, weights: np.ndarray, summed: bool) -> float:
+    """The mean of a box's values weighted by overlap, or their sum if `summed`. NaN if no data."""
     top, left, rows, columns = box
     total = 0.0
     weight = 0.0
@@ -192,7 +196,7 @@ def _mode(
 ) -> float:
     """The code with the most area; of two with the same, the lower.
 
-    `tally` is room for each code that is met, and its area.
+    `tally` is scratch space for each code that is met, and its area.
     """
     top, left, rows, columns = box
     met = 0
@@ -240,9 +244,10 @@ def fill_nearest(values: np.ndarray, wanted: np.ndarray, offsets: np.ndarray) ->
 
 @strict_kernel
 def interpolate(nodes: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
-    """Cubic interpolation in a lattice with one node before `out` and two after it, each way.
+    """Fill `out` by cubic interpolation between the nodes of a coarser lattice.
 
-    `weights` is (4, step): the weight of four neighbouring nodes at each place between two.
+    Each way, the lattice has one node before `out` and two after it. `weights` is (4, step): the
+    weight of four neighbouring nodes at each place between two.
     """
     step = weights.shape[1]
     line = np.empty(nodes.shape[1])
