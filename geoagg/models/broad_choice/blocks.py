@@ -12,7 +12,10 @@ BLOCK_PAIRS = 2**18
 
 
 class Sets(NamedTuple):
-    """Runs of a block's columns. `number` counts the types first, and then the cases."""
+    """Sets of alternatives, each the columns start:stop in one row of a block.
+
+    `number` is a set's position among all sets, which count the types first and then the cases.
+    """
 
     number: NDArray
     row: NDArray
@@ -22,7 +25,10 @@ class Sets(NamedTuple):
 
 @dataclass(frozen=True)
 class Cases:
-    """The distinct (type, start, stop) among the choosers, in that order."""
+    """The distinct choices, each a type of chooser and the range of alternatives that it chose.
+
+    They are sorted by (type, start, stop). `of_chooser` gives each chooser's case.
+    """
 
     type: NDArray
     start: NDArray
@@ -32,6 +38,7 @@ class Cases:
 
     @classmethod
     def of(cls, types: NDArray, start: NDArray, stop: NDArray, weight: NDArray) -> Self:
+        """Merge the choosers who have the same type and choice, and add up their weights."""
         keys = np.stack([types, start, stop]).astype(np.int64)
         flat = np.ravel_multi_index(tuple(keys), tuple(keys.max(1, initial=0) + 1))
         _, first, of_chooser = np.unique(flat, return_index=True, return_inverse=True)
@@ -40,11 +47,12 @@ class Cases:
 
     @classmethod
     def none(cls) -> Self:
+        """No cases, for predictions, which need no choices."""
         nothing = np.zeros(0, np.int64)
         return cls.of(nothing, nothing, nothing, nothing)
 
     def sets(self, types: NDArray, n_types: int, width: int) -> Sets:
-        """The sets of a block of consecutive types."""
+        """The sets of a block of consecutive types: each type's whole row, and then its cases."""
         cases = np.arange(*self.type.searchsorted([types[0], types[-1] + 1]))
         return Sets(
             np.r_[types, n_types + cases],
@@ -73,6 +81,7 @@ class TermBlock:
         return self
 
     def index(self, coefficients: NDArray) -> NDArray:
+        """The index of each type and alternative, with shape (row, column)."""
         index = (self.scales[:, self.which] * coefficients[self.factored]) @ self.shared
         if len(self.pair):
             index += np.tensordot(coefficients[~self.factored], self.pair, 1)
@@ -80,7 +89,7 @@ class TermBlock:
         return index
 
     def moments(self, index: NDArray, logs: NDArray, weight: NDArray) -> tuple[NDArray, NDArray]:
-        """E_s[x] for each set, and the sum of w_s E_s[xx']."""
+        """The (set, term) means E_s[x], and the (term, term) sum of w_s E_s[xx'] over the sets."""
         runs = self.sets.row, self.sets.start, self.sets.stop
         of_shared, of_pair, mass = set_means(index, runs, logs, weight, self.shared, self.pair)
         means = np.empty((len(logs), len(self.factored)))
@@ -90,21 +99,24 @@ class TermBlock:
 
     def products(self, mass: NDArray) -> NDArray:
         """The sum of mass times xx' over rows and columns."""
-        n_split = len(self.shared)
+        n_factored = len(self.shared)
         order = np.argsort(~self.factored, kind="stable").argsort()
         products = np.zeros((len(order), len(order)))
-        products[:n_split, :n_split] = self._split_products(mass)
+        products[:n_factored, :n_factored] = self._factored_products(mass)
         if len(self.pair):
             weighted = self.pair * mass
             flat = (len(self.pair), -1)
-            products[n_split:, n_split:] = weighted.reshape(flat) @ self.pair.reshape(flat).T
+            products[n_factored:, n_factored:] = weighted.reshape(flat) @ self.pair.reshape(flat).T
             cross = (weighted @ self.shared.T * self.scales[:, self.which]).sum(1)
-            products[n_split:, :n_split] = cross
-            products[:n_split, n_split:] = cross.T
+            products[n_factored:, :n_factored] = cross
+            products[:n_factored, n_factored:] = cross.T
         return products[order][:, order]
 
-    def _split_products(self, mass: NDArray) -> NDArray:
-        """Summing over the rows first leaves one number for each two scales and each column."""
+    def _factored_products(self, mass: NDArray) -> NDArray:
+        """`products` among the factored terms alone.
+
+        Summing over the rows first leaves one number for each two scales and each column.
+        """
         products = np.zeros((len(self.shared),) * 2)
         for scale in set(self.which.tolist()):
             these = self.which == scale
@@ -116,6 +128,8 @@ class TermBlock:
 
 
 class ChoiceBlock(Protocol):
+    """A block that gives its terms at any coefficients, as the index need not be linear."""
+
     def at(self, coefficients: NDArray) -> TermBlock: ...
 
 

@@ -48,12 +48,13 @@ class Choosers:
         weights: str | pd.Series | None,
         also: Sequence[str] = (),
     ) -> Self:
-        """Leave out those with no weight, and those who lack a variable or a column in `also`."""
+        """The choosers of a table who have weight, every variable and every column in `also`."""
         check_table(frame, "choosers", [*variables, *also])
         weight = _weights(frame, weights)
-        absent = absences(frame, [*variables, *also])[weight > 0]
         usable = weight > 0
-        usable[usable] = ~(lacking := absent.any(axis=1)).to_numpy()
+        absent = absences(frame, [*variables, *also])[usable]
+        lacking = absent.any(axis=1)
+        usable[usable] = ~lacking.to_numpy()
         if lacking.any():
             warn(
                 f"Left out {counted(lacking.sum(), 'chooser')} with no value for "
@@ -66,6 +67,7 @@ class Choosers:
 
     @property
     def type_shares(self) -> NDArray:
+        """Each type's fraction of the total weight."""
         return np.bincount(self.type, self.weight) / self.weight.sum()
 
     @property
@@ -91,6 +93,7 @@ def by_chooser(frame: pd.DataFrame, values: str | pd.Series, what: str) -> pd.Se
 
 
 def check_table(frame: object, what: str, needed: Iterable[str | None]) -> None:
+    """Refuse anything but a DataFrame with rows, distinct column names and the `needed` columns."""
     if not isinstance(frame, pd.DataFrame):
         raise InputError(f"The {what} must be a DataFrame, not {type(frame).__name__}.")
     if not len(frame):
@@ -142,6 +145,7 @@ def choosers_of_long(table: pd.DataFrame, chooser_id: str) -> pd.DataFrame:
 
 
 def _weights(frame: pd.DataFrame, weights: str | pd.Series | None) -> NDArray:
+    """Each chooser's weight, checked to be finite and not negative. The default is one."""
     if weights is None:
         return np.ones(len(frame))
     weight = pd.to_numeric(by_chooser(frame, weights, "weights"), errors="coerce").to_numpy(float)

@@ -31,12 +31,15 @@ def method_scale(method: str, scale: NDArray) -> NDArray:
 
 
 def pooled(
-    parts: Chunks[Iterable[ChoiceBlock]], market: TableMarket, method: str
+    chunks: Chunks[Iterable[ChoiceBlock]], market: TableMarket, method: str
 ) -> Chunks[Iterable[ChoiceBlock]]:
-    """The blocks with a column for each group. Exact choices count as choices of their group."""
+    """Give the blocks a column for each group, unless the method is "exact".
+
+    Exact choices then count as choices of their group.
+    """
     if method == "exact":
-        return parts
-    return parts.map(_pool, method, market.run, _within_group_weights(market, method))
+        return chunks
+    return chunks.map(_pool_block, method, market.run, _within_group_weights(market, method))
 
 
 def _within_group_weights(market: TableMarket, method: str) -> NDArray:
@@ -72,22 +75,23 @@ class _Grouping:
     def __init__(self, source: NDArray, run: NDArray, weight: NDArray) -> None:
         present = source >= 0
         self.place = np.where(present, run[source] - run[source[:, :1]], 0)
-        self.weight, self.count = weight[source] * present, int(self.place.max()) + 1
-        self.size = group_sums(np.ones((1, *source.shape)), 1.0 * present, self.place, self.count)[
-            0
-        ]
+        self.weight = weight[source] * present
+        self.count = int(self.place.max()) + 1
+        ones = np.ones((1, *source.shape))
+        self.size = group_sums(ones, 1.0 * present, self.place, self.count)[0]
         self.source = np.full(self.size.shape, -1)
         self.source[np.nonzero(present)[0], self.place[present]] = source[present]
 
     def means(self, values: NDArray, times: NDArray | float = 1.0) -> NDArray:
-        """From (term, row, column) to (term, row, group)."""
+        """Average (term, row, column) values, multiplied by `times`, into (term, row, group)."""
         return group_sums(np.ascontiguousarray(values), self.weight * times, self.place, self.count)
 
     def spread(self, values: NDArray) -> NDArray:
-        """From (term, row, group) to (term, row, column)."""
+        """Give each column its group's value: (term, row, group) becomes (term, row, column)."""
         return np.take_along_axis(values, self.place[None], axis=2)
 
     def averaged(self, block: TermBlock) -> TermBlock:
+        """The block with a column for each group, which holds its alternatives' mean terms."""
         sets = block.sets
         rows = block.sets.row % len(self.place)
         is_type = np.arange(len(rows)) < len(block.types)
@@ -102,14 +106,16 @@ class _Grouping:
         )
 
     def deviations(self, block: TermBlock, means: TermBlock) -> TermBlock:
+        """The block with each alternative's terms less its group's `means`."""
         shared = block.shared - means.shared[:, self.place[0]]
         pair = block.pair - self.spread(means.pair)
         return replace(block, shared=shared, pair=pair, offset=np.zeros((1, 1)))
 
 
-def _pool(
+def _pool_block(
     blocks: Iterable[TermBlock], method: str, run: NDArray, weight: NDArray
 ) -> list[ChoiceBlock]:
+    """Turn a chunk's one block into a block over groups, with the terms that `method` adds."""
     (block,) = blocks
     grouping = _Grouping(block.source, run, weight)
     means = groups = grouping.averaged(block)
@@ -120,8 +126,10 @@ def _pool(
     if method == "mcfadden":
         return [_McFadden(groups, grouping.deviations(block, means), grouping)]
     if method == "mcfadden_free":
-        apart = grouping.deviations(block, means)
-        variances = grouping.averaged(replace(apart, shared=apart.shared**2, pair=apart.pair**2))
+        deviations = grouping.deviations(block, means)
+        variances = grouping.averaged(
+            replace(deviations, shared=deviations.shared**2, pair=deviations.pair**2)
+        )
         groups = replace(
             groups,
             factored=np.r_[groups.factored, block.factored],
@@ -142,19 +150,22 @@ class _McFadden:
     grouping: _Grouping
 
     def at(self, coefficients: NDArray) -> TermBlock:
-        """The slopes are mean + Omega b, and the offset takes back half of b'Omega b."""
+        """The block whose terms are the slopes of the index at these coefficients.
+
+        The slopes are mean + Omega b, and the offset takes back half of b'Omega b.
+        """
         groups = self.groups
-        apart = self.deviations
-        split = self.deviations.factored
-        departure = apart.index(coefficients[:-1])
-        scales = apart.scales[:, apart.which].T[..., None]
+        deviations = self.deviations
+        factored = self.deviations.factored
+        departure = deviations.index(coefficients[:-1])
+        scales = deviations.scales[:, deviations.which].T[..., None]
         slopes = np.zeros((len(coefficients), *groups.pair.shape[1:]))
-        slopes[:-1][split] = scales * self.grouping.means(apart.shared[:, None], departure)
-        slopes[:-1][~split] = self.grouping.means(apart.pair, departure)
+        slopes[:-1][factored] = scales * self.grouping.means(deviations.shared[:, None], departure)
+        slopes[:-1][~factored] = self.grouping.means(deviations.pair, departure)
         offset = groups.offset - np.tensordot(coefficients, slopes, 1) / 2
         slopes[groups.factored] += scales * groups.shared[:, None]
         slopes[~groups.factored] += groups.pair
-        unsplit = replace(
+        unfactored = replace(
             groups,
             factored=np.zeros(len(slopes), bool),
             which=groups.which[:0],
@@ -162,12 +173,12 @@ class _McFadden:
             pair=slopes,
             offset=offset,
         )
-        return _Curved(**vars(unsplit), model=self)
+        return _Curved(**vars(unfactored), model=self)
 
 
 @dataclass(frozen=True, eq=False)
 class _Curved(TermBlock):
-    """McFadden's index is quadratic in b, which adds Omega to its part of the Hessian."""
+    """A block of McFadden's index, which is quadratic in b and so adds Omega to the Hessian."""
 
     model: _McFadden
 

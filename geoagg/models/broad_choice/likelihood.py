@@ -27,13 +27,13 @@ class ChoiceEvaluation(Evaluation):
 
 @dataclass(frozen=True)
 class ChoiceLikelihood:
-    """The likelihood of a point, which `to_raw` turns into coefficients."""
+    """The log likelihood as a function of a point, which `to_raw` turns into coefficients."""
 
-    parts: Chunks[Iterable[ChoiceBlock]]
+    chunks: Chunks[Iterable[ChoiceBlock]]
     cases: Cases
     n_types: int
     to_raw: NDArray
-    spans_parts: bool = False  # whether a set may lie in several parts
+    spans_chunks: bool = False  # whether a set may lie in several chunks
 
     def __call__(self, point: NDArray) -> ChoiceEvaluation:
         logs, means, hessian = self._sums(point, self.cases.weight)
@@ -46,36 +46,43 @@ class ChoiceLikelihood:
         return -self._sums(point, np.zeros_like(self.cases.weight))[2]
 
     def scaled(self, scale: NDArray, free: NDArray | slice = slice(None)) -> Self:
-        """In standardised coefficients, with all but the `free` ones held at zero."""
+        """This likelihood in standardised coefficients, with all but the `free` ones at zero."""
         return replace(self, to_raw=np.eye(len(scale))[:, free] / scale[free])
 
-    def _sums(self, point: NDArray, of_cases: NDArray) -> tuple[NDArray, NDArray, NDArray]:
-        weight = np.r_[-np.bincount(self.cases.type, self.cases.weight, self.n_types), of_cases]
+    def _sums(self, point: NDArray, case_weights: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+        """Each set's log sum and mean terms, and the Hessian, given the cases' weights."""
+        weight = np.r_[-np.bincount(self.cases.type, self.cases.weight, self.n_types), case_weights]
         coefficients = self.to_raw @ point
-        known = whole_log_sums(self.parts, coefficients, len(weight)) if self.spans_parts else None
-        logs, means, products = self.parts.reduce(_moments, coefficients, weight, known)
+        known = (
+            whole_log_sums(self.chunks, coefficients, len(weight)) if self.spans_chunks else None
+        )
+        logs, means, products = self.chunks.reduce(_chunk_moments, coefficients, weight, known)
         logs = logs if known is None else known
         hessian = products - means.T * weight @ means
         return logs, means @ self.to_raw, self.to_raw.T @ hessian @ self.to_raw
 
 
 def whole_log_sums(
-    parts: Chunks[Iterable[ChoiceBlock]], coefficients: NDArray, n_sets: int
+    chunks: Chunks[Iterable[ChoiceBlock]], coefficients: NDArray, n_sets: int
 ) -> NDArray:
-    """Each set's log sum over all the parts."""
-    return parts.reduce(_log_sums, coefficients, n_sets, combine=np.logaddexp)
+    """Each set's log of the sum of exp(index), over all the chunks."""
+    return chunks.reduce(_chunk_log_sums, coefficients, n_sets, combine=np.logaddexp)
 
 
-def _log_sums(blocks: Iterable[ChoiceBlock], coefficients: NDArray, n_sets: int) -> Rows:
+def _chunk_log_sums(blocks: Iterable[ChoiceBlock], coefficients: NDArray, n_sets: int) -> Rows:
     local = (block.at(coefficients) for block in blocks)
     by_set = [(at.sets.number, log_sums(at.index(coefficients), *at.sets[1:])) for at in local]
     number, logs = map(np.concatenate, zip(*by_set, strict=True))
     return Rows(number, logs, n_sets)
 
 
-def _moments(
+def _chunk_moments(
     blocks: Iterable[ChoiceBlock], coefficients: NDArray, weight: NDArray, known: NDArray | None
 ) -> tuple[Rows, Rows, NDArray]:
+    """A chunk's log sums and mean terms by set, and its weighted sum of the terms' products.
+
+    `known` holds the log sums over all chunks, where sets span several.
+    """
     products = np.zeros((len(coefficients),) * 2)
     by_set = []
     for block in blocks:

@@ -46,13 +46,17 @@ class LocationMarket:
         self._declared = [name for name in self.variables if is_categorical(ds[name])]
 
     def sample(self, formula: Formula) -> pd.DataFrame:
+        """Rows of choosers beside members that span every variable, to fit the design on."""
         members = pd.DataFrame(self._scan.spanning_sample())[self.variables]
         for name in self._declared:
             members[name] = pd.Categorical(members[name], self._scan.levels[name])
         return paired_sample(self.choosers.frame[self.choosers.variables], members)
 
     def cases(self, choice: str) -> Cases:
-        """Each choice as a unit. Choosers in a unit with no usable member are left out."""
+        """The choosers' cases, each the choice of one unit.
+
+        Choosers in a unit with no usable member are dropped from `choosers`, with a warning.
+        """
         codes, labels = pd.factorize(self.choosers.frame[choice])
         ids = pd.Index(list(labels), tupleize_cols=True)
         try:
@@ -71,26 +75,30 @@ class LocationMarket:
             unit = unit[~lost]
         return Cases.of(self.choosers.type, unit, unit + 1, self.choosers.weight)
 
-    def parts(self, design: ChoiceDesign, cases: Cases) -> Chunks[Iterable[ChoiceBlock]]:
-        """The chunks' members, and then their blocks, are kept as far as memory allows."""
+    def blocks(self, design: ChoiceDesign, cases: Cases) -> Chunks[Iterable[ChoiceBlock]]:
+        """The blocks of each chunk of members.
+
+        The chunks' members, and then their blocks, are kept as far as memory allows.
+        """
         factoring = self._factoring(design)
-        parts: Chunks = self._chunks(len(design.kept)).map(_Sites.of, factoring, cases)
-        room = memory_budget() / (8 * self.ds.sizes["member"]) - (len(design.kept) + 2)
-        if room >= self.choosers.n_types * (~factoring.factored).sum():
-            parts = parts.map(list)
-        return parts.persist() if room >= 0 else parts
+        chunks: Chunks = self._chunks(len(design.kept)).map(_Sites.of, factoring, cases)
+        spare_columns = memory_budget() / (8 * self.ds.sizes["member"]) - (len(design.kept) + 2)
+        if spare_columns >= self.choosers.n_types * (~factoring.factored).sum():
+            chunks = chunks.map(list)
+        return chunks.persist() if spare_columns >= 0 else chunks
 
     def probabilities(self, design: ChoiceDesign, coefficients: NDArray) -> xr.DataArray:
         """The probability of each member, averaged over the choosers."""
         factoring = self._factoring(design)
-        parts: Chunks = self._chunks(len(design.kept)).map(_Sites.of, factoring, Cases.none())
-        logs = whole_log_sums(parts, coefficients, self.choosers.n_types)
+        chunks: Chunks = self._chunks(len(design.kept)).map(_Sites.of, factoring, Cases.none())
+        logs = whole_log_sums(chunks, coefficients, self.choosers.n_types)
         shift = np.log(self.choosers.type_shares) - logs
         arrays = member_arrays(self.ds, self.variables)
         values = map_rows(_density, arrays, factoring, coefficients, shift)
         return as_prediction(values * arrays["area"], self.ds, "probability").assign_coords(SUMMED)
 
     def unit_shares(self, design: ChoiceDesign, coefficients: NDArray) -> pd.Series:
+        """The probability of each unit, averaged over the choosers."""
         arrays = {
             "unit": self.ds["unit"].data,
             "chance": self.probabilities(design, coefficients).data,
@@ -109,9 +117,11 @@ class LocationMarket:
         return Factoring(design, self.choosers.types, self.choosers.n_types, sample)
 
     def _chunks(self, width: int) -> Chunks[Columns]:
+        """The members in chunks that are small enough to hold `width` values for each."""
         return Chunks.of(member_arrays(self.ds, self.variables), _CHUNK_VALUES // width)
 
     def _usable_area(self) -> NDArray:
+        """Each unit's area that has every variable. Any other area is reported."""
         usable, whole = self._chunks(1).reduce(_areas, self.variables, len(self.groups))
         if (share := 1 - usable.sum() / whole.sum()) > 1e-12:
             (warn if share > _LARGE_LOSS else note)(
@@ -134,7 +144,7 @@ class _Sites:
     @classmethod
     def of(cls, columns: Columns, factoring: Factoring, cases: Cases) -> "_Sites":
         variables = factoring.design.of_alternative
-        rows = _usable(columns, variables)
+        rows = _usable_rows(columns, variables)
         unit = columns["unit"][rows]
         kept = {name: columns[name][rows] for name in variables}
         cases = replace(
@@ -145,33 +155,37 @@ class _Sites:
         return cls(factoring, cases, {} if factoring.factored.all() else kept, shared, offset)
 
     def __iter__(self) -> Iterator[TermBlock]:
-        split = self.factoring
+        factoring = self.factoring
         width = self.offset.shape[1]
-        for types in type_runs(len(split.scales), width):
-            sets = self.cases.sets(types, len(split.scales), width)
+        for types in type_runs(len(factoring.scales), width):
+            sets = self.cases.sets(types, len(factoring.scales), width)
             sets = Sets(*(field[sets.stop > sets.start] for field in sets))
-            pair = split.pairs(types, self.columns) if self.columns else np.empty((0, 1, width))
-            terms = split.factored, split.scales[types], split.which, self.shared, pair
+            pair = factoring.pairs(types, self.columns) if self.columns else np.empty((0, 1, width))
+            terms = factoring.factored, factoring.scales[types], factoring.which, self.shared, pair
             yield TermBlock(types, sets, *terms, self.offset, source=np.empty((1, 0), int))
 
 
-def _usable(columns: Columns, variables: Sequence[str]) -> NDArray | slice:
+def _usable_rows(columns: Columns, variables: Sequence[str]) -> NDArray | slice:
     return usable_rows(columns, variables, np.ones(1, bool))
 
 
 def _areas(columns: Columns, variables: Sequence[str], n_units: int) -> NDArray:
-    """By unit, the usable area and all of it."""
+    """Each unit's usable area and whole area, with shape (2, unit)."""
     unit = columns["unit"]
     area = columns["area"]
-    subsets = _usable(columns, variables), area > 0
+    subsets = _usable_rows(columns, variables), area > 0
     return np.array([np.bincount(unit[rows], area[rows], n_units) for rows in subsets])
 
 
 def _density(
     columns: Columns, factoring: Factoring, coefficients: NDArray, shift: NDArray
 ) -> NDArray:
+    """Each member's probability per unit of area, averaged over the types. NaN if unusable.
+
+    `shift` is the log of each type's share, less its log sum.
+    """
     density = np.full(len(columns["unit"]), np.nan)
-    density[_usable(columns, factoring.design.of_alternative)] = sum(
+    density[_usable_rows(columns, factoring.design.of_alternative)] = sum(
         np.exp(block.index(coefficients) - block.offset + shift[block.types, None]).sum(0)
         for block in _Sites.of(columns, factoring, Cases.none())
     )

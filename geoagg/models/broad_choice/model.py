@@ -114,13 +114,13 @@ class BroadChoiceLogit:
             self._market = TableMarket(people, alternatives, variables, self._roles)
             cases = self._market.cases()
         self._design = ChoiceDesign.of(parsed, self._market.sample(parsed), of_chooser)
-        parts = self._market.parts(self._design, cases)
+        chunks = self._market.blocks(self._design, cases)
         terms = self._design.names
         n_types = self._market.choosers.n_types
-        self._exact = ChoiceLikelihood(parts, cases, n_types, np.eye(len(terms)), is_map)
-        spread = _spread(self._exact)
+        self._exact = ChoiceLikelihood(chunks, cases, n_types, np.eye(len(terms)), is_map)
+        spread = _term_covariance(self._exact)
         if dependent := dependent_terms(terms, np.zeros(len(terms)), spread):
-            raise _collinear(dependent)
+            raise _collinear_choice_error(dependent)
         self._scale = np.sqrt(np.diag(spread))
 
     @serial_blas
@@ -154,7 +154,7 @@ class BroadChoiceLogit:
         likelihood, terms = self._likelihood(method)
         cases = likelihood.cases
         choosers = self._market.choosers
-        broad = method == "exact" and (likelihood.spans_parts or max(cases.stop - cases.start) > 1)
+        broad = method == "exact" and (likelihood.spans_chunks or max(cases.stop - cases.start) > 1)
         tries = starts if broad or method == "mcfadden" else 1  # the rest are concave
         optimum = _best_of_starts(likelihood, terms, tries, max_iterations)
         optimum.warn_if_unfinished(terms)
@@ -210,7 +210,7 @@ class BroadChoiceLogit:
         return table[["estimate", "std_error"]].rename_axis("term")
 
     def _likelihood(self, method: str) -> tuple[ChoiceLikelihood, list[str]]:
-        """A method's likelihood in standardised coefficients, and the terms that it can tell."""
+        """A method's likelihood in standardised coefficients, and the terms that it identifies."""
         if method == "exact":
             return self._exact.scaled(self._scale), self._design.names
         if not isinstance(self._market, TableMarket):
@@ -220,9 +220,9 @@ class BroadChoiceLogit:
             )
         terms = method_terms(method, self._design.names)
         natural = method_scale(method, self._scale)
-        parts = pooled(self._exact.parts, self._market, method)
-        likelihood = replace(self._exact, parts=parts).scaled(natural)
-        spread = _spread(likelihood)
+        chunks = pooled(self._exact.chunks, self._market, method)
+        likelihood = replace(self._exact, chunks=chunks).scaled(natural)
+        spread = _term_covariance(likelihood)
         varies = np.diag(spread) > 1e-12
         spread *= np.outer(varies, varies)
         dependent = dependent_terms(terms, np.zeros(len(terms)), spread)
@@ -246,6 +246,7 @@ class BroadChoiceLogit:
 
 
 def _check_layout(alternatives: object, roles: Roles) -> None:
+    """Refuse column roles that do not suit the form in which the alternatives are given."""
     if (alternatives is None) == (roles.chooser_id is None):
         raise InputError(
             "Give either a table of alternatives, or one long table and its chooser_id column."
@@ -265,13 +266,13 @@ def _check_layout(alternatives: object, roles: Roles) -> None:
         check_table(alternatives, "alternatives", [roles.market_share])
 
 
-def _spread(likelihood: ChoiceLikelihood) -> NDArray:
-    """The terms' covariance among a chooser's alternatives."""
+def _term_covariance(likelihood: ChoiceLikelihood) -> NDArray:
+    """The terms' covariance among a chooser's alternatives, at coefficients of zero."""
     origin = np.zeros(likelihood.to_raw.shape[1])
     return likelihood.full_information(origin) / likelihood.cases.weight.sum()
 
 
-def _collinear(dependent: dict[str, list[str]]) -> EstimationError:
+def _collinear_choice_error(dependent: dict[str, list[str]]) -> EstimationError:
     hint = " For a chooser's effect on each category, write income * C(mode)." * any(
         ":" in term and "[" in term for term in dependent
     )
@@ -283,8 +284,10 @@ def _collinear(dependent: dict[str, list[str]]) -> EstimationError:
 def _best_of_starts(
     likelihood: ChoiceLikelihood, terms: Sequence[str], starts: int, max_iterations: int
 ) -> Optimum[ChoiceEvaluation]:
+    """Maximise from several starting points, and return the best. Any other peak is reported."""
     points = np.random.default_rng(0).normal(0, 2 / np.sqrt(len(terms)), (starts, len(terms)))
-    points[0], points[2::2] = 0, -points[1:-1:2]
+    points[0] = 0
+    points[2::2] = -points[1:-1:2]  # the rest come in opposite pairs
     optima = [maximise(likelihood, point, max_iterations=max_iterations) for point in points]
     best = max(optima, key=lambda o: o.evaluation.value * (1 - 1e-11 * o.converged))
     for rival in sorted(optima, key=lambda optimum: -optimum.evaluation.value):
@@ -301,7 +304,7 @@ def _best_of_starts(
 
 
 def _retained(information: NDArray, full: NDArray) -> NDArray:
-    """Each coefficient's variance had the choices been exact, as a part of what it is."""
+    """Each coefficient's variance had the choices been exact, as a fraction of what it is."""
 
     def variances(matrix: NDArray) -> NDArray:
         curvatures, directions = np.linalg.eigh(matrix)

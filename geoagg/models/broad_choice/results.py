@@ -29,7 +29,10 @@ _STEP = 1e-5
 
 
 class BroadChoiceResults(Results):
-    """`params` is by term. The comparators add terms for groups' sizes and variances."""
+    """A fitted `BroadChoiceLogit`.
+
+    `params` is by term. The comparators add terms for groups' sizes and variances.
+    """
 
     _title = "Broad-choice logit"
     _observation = "Choosers"
@@ -89,7 +92,7 @@ class BroadChoiceResults(Results):
 
     def observed_shares(self) -> pd.Series:
         """The fitted choosers' weighted shares of each group, to set beside `predict`."""
-        market, cases = self._needs_data()
+        market, cases = self._fitted_data()
         group = market.chosen_groups(cases) if isinstance(market, TableMarket) else cases.start
         weight = np.bincount(group, cases.weight, len(market.groups))
         return pd.Series(weight / weight.sum(), market.groups, name="share")
@@ -158,7 +161,7 @@ class BroadChoiceResults(Results):
         return self._delta(rate, by_ratio * slopes[None], alpha)
 
     def information_retained(self) -> pd.Series:
-        """Each coefficient's variance had every choice been exact, as a part of what it is."""
+        """Each coefficient's variance had every choice been exact, as a fraction of what it is."""
         if self._retained is None:
             raise InputError(f"This needs the exact method, not {self.method!r}.")
         return pd.Series(self._retained, self.params.index, name="retained")
@@ -174,13 +177,14 @@ class BroadChoiceResults(Results):
         return super().lr_test(restricted)
 
     def _ratio(self, above: Terms, below: Terms) -> tuple[float, NDArray]:
-        """A ratio of sums of coefficients, and its slopes."""
+        """A ratio of two sums of coefficients, and its gradient in the parameters."""
         numerator = self._multipliers(above)
         denominator = self._multipliers(below)
         ratio = (numerator @ self.params) / (denominator @ self.params)
         return ratio, (numerator - ratio * denominator) / (denominator @ self.params)
 
     def _multipliers(self, terms: Terms) -> NDArray:
+        """Each parameter's multiplier in the sum that `terms` describes."""
         if not isinstance(terms, Mapping):
             terms = dict.fromkeys([terms] if isinstance(terms, str) else terms, 1.0)
         if (unknown := [term for term in terms if term not in self.params.index]) or not terms:
@@ -191,18 +195,19 @@ class BroadChoiceResults(Results):
         return np.array([terms.get(term, 0.0) for term in self.params.index], float)
 
     def _market(self, alternatives: Any, choosers: pd.DataFrame | None, by: str) -> Market:
+        """The market to predict for: the fitted one, with any new tables in place of its own."""
         check_choice("by", by, ("alternative", "group"))
         if self.method != "exact" and by != "group":
             raise InputError(f"{self.method!r} is a model of groups. Use by='group'.")
         if alternatives is None and choosers is None:
-            return self._needs_data()[0]
+            return self._fitted_data()[0]
         if self._roles.chooser_id is not None:
             if alternatives is None or choosers is not None:
                 raise InputError("This model was fitted on a long table. Give one such table.")
             people = self._new_choosers(choosers_of_long(alternatives, self._roles.chooser_id))
             return TableMarket(people, alternatives, self._design.variables, self._roles)
         if alternatives is None:
-            fitted = self._needs_data()[0]
+            fitted = self._fitted_data()[0]
             alternatives = fitted.ds if isinstance(fitted, LocationMarket) else fitted.given
         people = self._new_choosers(choosers)
         if self._roles.group is None:
@@ -210,6 +215,7 @@ class BroadChoiceResults(Results):
         return TableMarket(people, alternatives, self._design.of_alternative, self._roles)
 
     def _new_choosers(self, choosers: pd.DataFrame | None) -> Choosers:
+        """The choosers to predict for: those given, else those fitted, else one with no traits."""
         variables = self._design.of_chooser
         weights = self._roles.weights
         if choosers is None:
@@ -227,15 +233,17 @@ class BroadChoiceResults(Results):
 
     def _indices(self, market: TableMarket) -> Iterator[tuple[NDArray, NDArray, NDArray]]:
         """Each block's types, the table's row behind each of its columns, and its index."""
-        parts = pooled(market.parts(self._design, Cases.none()), market, self.method)
-        return iter(parts.map(_index, self._coefficients))
+        chunks = pooled(market.blocks(self._design, Cases.none()), market, self.method)
+        return iter(chunks.map(_block_index, self._coefficients))
 
     def _chances(self, market: TableMarket, by: str) -> Iterator[tuple[NDArray, sparse.csr_array]]:
+        """Yield each block's types, and their (type, alternative or group) probabilities."""
         codes, labels = market.labels(by)
         for types, source, index in self._indices(market):
             yield types, _by_label(special.softmax(index, 1), source, codes, len(labels))
 
-    def _needs_data(self) -> tuple[Market, Cases]:
+    def _fitted_data(self) -> tuple[Market, Cases]:
+        """The fitted market and cases. A saved model has none, which is an error."""
         if self._data is None:
             raise InputError(
                 "A saved model does not hold the data that this needs. "
@@ -265,12 +273,13 @@ class BroadChoiceResults(Results):
 
 
 def _as_table(market: Market, what: str) -> TableMarket:
+    """Return the market, refusing one of members, for which `what` is not available."""
     if not isinstance(market, TableMarket):
         raise InputError(f"{what} needs a table of alternatives. For members, use predict.")
     return market
 
 
-def _index(
+def _block_index(
     blocks: Iterable[ChoiceBlock], coefficients: NDArray
 ) -> tuple[NDArray, NDArray, NDArray]:
     (block,) = (block.at(coefficients) for block in blocks)

@@ -43,7 +43,7 @@ class TableMarket:
         _check_complete(table, [*variables, *labelled])
         group, self.groups = _coded(table[roles.group])
         _report_lookalikes(self.groups)
-        self.alternative, self.alternatives = self._identify(table, owner)
+        self.alternative, self.alternatives = self._code_alternatives(table, owner)
         order = np.lexsort((group, owner))
         self.choosers = choosers
         self.table = table.iloc[order]
@@ -53,10 +53,11 @@ class TableMarket:
         self.alternative = self.alternative[order]
         self.run = pd.factorize(self.owner * len(self.groups) + self.group)[0]
         self._first = self.owner.searchsorted(np.arange(self.owner[-1] + 2))
-        self._columns = self._origins = {name: self.table[name].to_numpy() for name in variables}
+        self._columns = {name: self.table[name].to_numpy() for name in variables}
+        self._origins = self._columns
 
     def sample(self, formula: Formula) -> pd.DataFrame:
-        """Rows that span every variable."""
+        """Rows that span every variable, to fit the design on."""
         table = self.table[self.variables].reset_index(drop=True)
         if not self.is_long:
             return paired_sample(self.choosers.frame[self.choosers.variables], table)
@@ -69,14 +70,14 @@ class TableMarket:
         return table.iloc[np.unique(np.concatenate(rows))]
 
     def cases(self) -> Cases:
-        """Each choice as a run of its chooser's alternatives."""
+        """The choosers' cases, each the choice of a run of its chooser's alternatives."""
         owner = self.choosers.type * self.is_long
         named = self.roles.choice in self.choosers.frame
         start, stop = self._named_rows(owner) if named else self._marked_rows()
         first = self._first[owner]
         return Cases.of(self.choosers.type, start - first, stop - first, self.choosers.weight)
 
-    def parts(self, design: ChoiceDesign, cases: Cases) -> Chunks[Iterable[ChoiceBlock]]:
+    def blocks(self, design: ChoiceDesign, cases: Cases) -> Chunks[Iterable[ChoiceBlock]]:
         """A block for each run of types, kept between passes if memory allows."""
         columns = self._columns
         origins = self._origins
@@ -85,21 +86,21 @@ class TableMarket:
         if self.is_long:
             builder = _LongBlocks(design, columns, origins, self._first, cases)
             n_values = len(self.table)
-            n_whole = len(design.kept)
-            runs = _runs_by_size(np.diff(self._first) * max(1, n_whole // 4))
+            n_unfactored = len(design.kept)
+            runs = _runs_by_size(np.diff(self._first) * max(1, n_unfactored // 4))
         else:
             factoring = Factoring(design, self.choosers.types, n_types, origins)
             builder = _SharedBlocks(factoring, columns, factoring.shared(columns), cases)
             n_values = n_types * len(self.table)
-            n_whole = int((~factoring.factored).sum())
-            runs = type_runs(n_types, len(self.table) * max(1, n_whole // 4))
+            n_unfactored = int((~factoring.factored).sum())
+            runs = type_runs(n_types, len(self.table) * max(1, n_unfactored // 4))
         if len(runs) == 1:
             return Chunks([builder(runs[0])])
-        parts: Chunks = Chunks([dask.delayed(run) for run in runs]).map(builder)
-        return parts.persist() if 8 * n_values * n_whole <= memory_budget() else parts
+        chunks: Chunks = Chunks([dask.delayed(run) for run in runs]).map(builder)
+        return chunks.persist() if 8 * n_values * n_unfactored <= memory_budget() else chunks
 
     def labels(self, by: str) -> tuple[NDArray, pd.Index]:
-        """Each row's code, and what the codes stand for."""
+        """The code of each row's "group" or "alternative", and the labels of those codes."""
         if by == "group":
             return self.group, self.groups
         if not len(self.alternatives):
@@ -110,17 +111,22 @@ class TableMarket:
         return self.alternative, self.alternatives
 
     def chosen_groups(self, cases: Cases) -> NDArray:
+        """The code of the group that each case chose."""
         return self.group[self._first[cases.type * self.is_long] + cases.start]
 
     def with_scaled(self, variable: str, factor: float) -> Self:
-        """The origins stay, so that the two markets' indices can be subtracted."""
+        """A copy of the market with one variable multiplied by `factor`.
+
+        The origins stay, so that the two markets' indices can be subtracted.
+        """
         changed = copy.copy(self)
         changed._columns = self._columns | {
             variable: self._columns[variable].astype(float) * factor
         }
         return changed
 
-    def _identify(self, table: pd.DataFrame, owner: NDArray) -> tuple[NDArray, pd.Index]:
+    def _code_alternatives(self, table: pd.DataFrame, owner: NDArray) -> tuple[NDArray, pd.Index]:
+        """The code of each row's alternative, and the labels, which are empty if it has none."""
         name = self.roles.alternative_id
         if name is None and not self.is_long:
             return np.arange(len(table)), table.index
@@ -134,7 +140,7 @@ class TableMarket:
         return codes, labels[:0] if repeated.any() else labels  # groups of one are their own ids
 
     def _named_rows(self, owner: NDArray) -> tuple[NDArray, NDArray]:
-        """The rows of choices that name a group or, where they are exact, an alternative."""
+        """The start and stop of each chooser's rows, where choices name a group or alternative."""
         choice = self.choosers.frame[self.roles.choice]
         keys = self.owner * len(self.groups) + self.group
         group = self.groups.get_indexer(choice)
@@ -164,7 +170,10 @@ class TableMarket:
         return start, stop
 
     def _marked_rows(self) -> tuple[NDArray, NDArray]:
-        """The rows of a long table that are marked 1: one alternative, or all of one group."""
+        """The start and stop of each chooser's rows, where a long table marks them with 1.
+
+        They must be one alternative, or all those of one group.
+        """
         marks = self.table[self.roles.choice]
         if not (valid := marks.isin((0, 1, False, True))).all():
             raise InputError(
@@ -191,23 +200,32 @@ class TableMarket:
 
 @dataclass(frozen=True)
 class _SharedBlocks:
+    """Makes the block of a run of types, where all choosers have the same alternatives."""
+
     factoring: Factoring
     columns: Columns
     shared: NDArray
     cases: Cases
 
     def __call__(self, types: NDArray) -> list[TermBlock]:
-        split = self.factoring
+        factoring = self.factoring
         width = self.shared.shape[1]
-        sets = self.cases.sets(types, len(split.scales), width)
-        terms = split.scales[types], split.which, self.shared, split.pairs(types, self.columns)
+        sets = self.cases.sets(types, len(factoring.scales), width)
+        terms = (
+            factoring.scales[types],
+            factoring.which,
+            self.shared,
+            factoring.pairs(types, self.columns),
+        )
         offset = np.zeros((1, width))
         source = np.arange(width)[None]
-        return [TermBlock(types, sets, split.factored, *terms, offset, source)]
+        return [TermBlock(types, sets, factoring.factored, *terms, offset, source)]
 
 
 @dataclass(frozen=True)
 class _LongBlocks:
+    """Makes the block of a run of choosers, where each has its own rows in a long table."""
+
     design: ChoiceDesign
     columns: Columns
     origins: Columns  # terms are measured from each chooser's first row of these
@@ -215,7 +233,7 @@ class _LongBlocks:
     cases: Cases
 
     def __call__(self, types: NDArray) -> list[TermBlock]:
-        """Each chooser's rows side by side, padded to the most that any of them has."""
+        """One block with a row for each chooser, padded to the most alternatives that any has."""
         first = self.first[types, None]
         stop = self.first[types + 1, None]
         width = int((stop - first).max())
@@ -227,13 +245,13 @@ class _LongBlocks:
         pair = self.design.values(every, side).reshape(n_terms, len(types), width)
         pair -= self.design.values(every, (self.origins, first.ravel()))[..., None]
         sets = self.cases.sets(types, len(self.first) - 1, width)
-        unsplit = np.zeros(n_terms, bool), np.ones((len(types), 1)), np.zeros(0, int)
-        terms = *unsplit, np.zeros((0, width)), pair
+        unfactored = np.zeros(n_terms, bool), np.ones((len(types), 1)), np.zeros(0, int)
+        terms = *unfactored, np.zeros((0, width)), pair
         return [TermBlock(types, sets, *terms, np.where(source < 0, -np.inf, 0), source)]
 
 
 def _by_size(choosers: Choosers, ids: pd.Series) -> Choosers:
-    """Every chooser as a type, those with most alternatives first, so that padding is small."""
+    """Make each chooser a type, those with most alternatives first, so that padding is small."""
     sizes = ids.value_counts().reindex(choosers.frame.index).to_numpy()
     ordered = choosers.select(np.argsort(-sizes, kind="stable"))
     ordered.type = np.arange(len(ordered))
@@ -241,6 +259,7 @@ def _by_size(choosers: Choosers, ids: pd.Series) -> Choosers:
 
 
 def _runs_by_size(sizes: NDArray) -> list[NDArray]:
+    """Cut types, whose sizes fall, into runs that each fill a block."""
     runs = []
     start = 0
     while start < len(sizes):
@@ -251,14 +270,20 @@ def _runs_by_size(sizes: NDArray) -> list[NDArray]:
 
 
 def _coded(column: pd.Series) -> tuple[NDArray, pd.Index]:
+    """Each value's code, and the distinct labels in order of appearance."""
     codes, labels = pd.factorize(column)
     return codes, pd.Index(np.asarray(labels), name=column.name)
 
 
 def _report_lookalikes(groups: pd.Index) -> None:
-    """A misspelt label splits a group, and its choosers seem to have taken only one part."""
+    """Warn of groups whose labels differ only in case, spacing or form.
+
+    A misspelt label splits a group, and its choosers seem to have taken only some of it.
+    """
     words = (unicodedata.normalize("NFKC", str(label)).casefold().split() for label in groups)
-    alike = pd.Index([" ".join(parts).rstrip(".") for parts in words]).duplicated(keep=False)
+    alike = pd.Index([" ".join(label_words).rstrip(".") for label_words in words]).duplicated(
+        keep=False
+    )
     if alike.any():
         warn(
             f"{listing(map(repr, groups[alike]))} count as different values of {groups.name}, "

@@ -33,6 +33,7 @@ class ChoiceDesign(Design):
 
     @classmethod
     def of(cls, formula: Formula, sample: pd.DataFrame, of_chooser: Collection[str]) -> Self:
+        """Fit a formula to a sample, refusing a variable that could not sway the choice."""
         for name in set(formula.variables) - formula.categorised:
             _refuse_numbers_as_text(sample[name])
         design = cls.from_frame(formula, sample)
@@ -49,6 +50,7 @@ class ChoiceDesign(Design):
 
     @property
     def of_alternative(self) -> list[str]:
+        """The variables that describe an alternative."""
         return [name for name in self.variables if name not in self.of_chooser]
 
     @cached_property
@@ -58,9 +60,11 @@ class ChoiceDesign(Design):
 
     @property
     def names(self) -> list[str]:
+        """The names of the terms that have a coefficient."""
         return [self.terms[column] for column in self.kept]
 
     def reads_chooser(self) -> NDArray:
+        """Which kept terms read a variable of the chooser."""
         return np.array([not self._reads[k].isdisjoint(self.of_chooser) for k in self.kept])
 
     def is_product(self) -> NDArray:
@@ -68,7 +72,10 @@ class ChoiceDesign(Design):
         return np.array([all(map(self._separates, self._factors[k])) for k in self.kept])
 
     def values(self, terms: NDArray, *sides: tuple[Columns, NDArray]) -> NDArray:
-        """The (term, row) values of some kept terms. A side is columns, and the rows to take."""
+        """The (term, row) values of some kept terms.
+
+        Each side, such as the choosers or the alternatives, is its columns and the rows to take.
+        """
         size = len(sides[0][1])
         step = _PIECE_VALUES // len(self.terms)
         values = np.empty((len(self.kept[terms]), size))
@@ -98,12 +105,13 @@ class ChoiceDesign(Design):
 
     @cached_property
     def _reads(self) -> list[set[str]]:
+        """For each column, the variables that it reads."""
         return [set().union(*map(self._variables_in, factors)) for factors in self._factors]
 
     def _variables_in(self, node: ast.AST) -> set[str]:
         found = set()
-        for part in ast.walk(node):
-            match part:
+        for child in ast.walk(node):
+            match child:
                 case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))]):
                     found.add(name)
                 case ast.Name(id=name):
@@ -111,6 +119,7 @@ class ChoiceDesign(Design):
         return found & set(self.variables)
 
     def _separates(self, node: ast.AST) -> bool:
+        """Whether an expression is a product of factors that each read one table only."""
         if len({name in self.of_chooser for name in self._variables_in(node)}) < 2:
             return True
         match node:
@@ -134,7 +143,7 @@ class Factoring:
         self.factored = design.is_product()
         scales = [np.ones(n_types)]
         self.which = np.zeros(len(self.factored), int)
-        for term, scale in self._chooser_parts(n_types, sample).items():
+        for term, scale in self._chooser_scales(n_types, sample).items():
             if scale is None:
                 self.factored[term] = False
                 continue
@@ -146,8 +155,11 @@ class Factoring:
         self._origin = {name: values[:1] for name, values in sample.items()}
 
     def shared(self, alternatives: Columns) -> NDArray:
-        """The (factored term, alternative) parts: the terms of a type whose scale is one."""
-        columns, size = self._after_origin(alternatives)
+        """The alternatives' factors of the terms, with shape (factored term, alternative).
+
+        They are the terms of a type whose scale is one.
+        """
+        columns, size = self._with_origin_first(alternatives)
         terms = np.flatnonzero(self.factored)
         pivots = self.scales.argmax(0)[self.which]
         values = np.empty((len(terms), size))
@@ -157,40 +169,49 @@ class Factoring:
         return values[:, 1:] - values[:, :1]
 
     def pairs(self, types: NDArray, alternatives: Columns) -> NDArray:
-        """The (other term, type, alternative) values."""
+        """The values of the terms that do not factor, with shape (term, type, alternative)."""
         if self.factored.all():
             return np.empty((0, len(types), _length(alternatives)))
-        columns, size = self._after_origin(alternatives)
+        columns, size = self._with_origin_first(alternatives)
         sides = (self.types, types.repeat(size)), (columns, np.tile(np.arange(size), len(types)))
         values = self.design.values(~self.factored, *sides).reshape(-1, len(types), size)
         return values[..., 1:] - values[..., :1]
 
-    def _chooser_parts(self, n_types: int, sample: Columns) -> dict[int, NDArray | None]:
-        """Each product's values at an alternative where it is not zero, with a largest of one."""
+    def _chooser_scales(self, n_types: int, sample: Columns) -> dict[int, NDArray | None]:
+        """The types' factors of each product that reads the chooser, scaled to a largest of one.
+
+        They are its values at an alternative where it is not zero, or None if none is found.
+        """
         terms = np.flatnonzero(self.factored & self.design.reads_chooser())
         types, alternatives = sample_pairs(n_types, _length(sample))
         sizes = np.abs(self.design.values(terms, (self.types, types), (sample, alternatives)))
-        parts: dict[int, NDArray | None] = {}
+        scales: dict[int, NDArray | None] = {}
         for term, size in zip(terms.tolist(), sizes, strict=True):
-            if term in parts:
+            if term in scales:
                 continue
-            parts[term] = None
+            scales[term] = None
             sides = (
                 (self.types, np.arange(n_types)),
                 (sample, alternatives[[size.argmax()] * n_types]),
             )
-            for other, part in zip(terms.tolist(), self.design.values(terms, *sides), strict=True):
-                if parts.get(other) is None and part.any():
-                    parts[other] = part / part[np.abs(part).argmax()]
-        return parts
+            for other, values in zip(
+                terms.tolist(), self.design.values(terms, *sides), strict=True
+            ):
+                if scales.get(other) is None and values.any():
+                    scales[other] = values / values[np.abs(values).argmax()]
+        return scales
 
-    def _after_origin(self, alternatives: Columns) -> tuple[Columns, int]:
+    def _with_origin_first(self, alternatives: Columns) -> tuple[Columns, int]:
+        """The alternatives' columns with the origin as an extra first row, and their length."""
         columns = {name: np.r_[first, alternatives[name]] for name, first in self._origin.items()}
         return columns, _length(columns)
 
 
 def sample_pairs(n_choosers: int, n_alternatives: int) -> tuple[NDArray, NDArray]:
-    """All pairs if they are few; else some, in which each side's rows appear equally often."""
+    """The choosers' and the alternatives' rows for a sample of pairs.
+
+    It has all pairs if they are few; else some, in which each side's rows appear equally often.
+    """
     each = min(n_alternatives, -(-max(SAMPLE_ROWS, n_alternatives) // n_choosers))
     return np.arange(n_choosers).repeat(each), np.arange(n_choosers * each) % n_alternatives
 
@@ -204,7 +225,10 @@ def paired_sample(choosers: pd.DataFrame, alternatives: pd.DataFrame) -> pd.Data
 
 
 def _refuse_numbers_as_text(column: pd.Series) -> None:
-    """One stray cell makes a column text, and each of its numbers would become a category."""
+    """Refuse a column of text that mostly holds numbers.
+
+    One stray cell makes a column text, and each of its numbers would become a category.
+    """
     if not pd.api.types.is_string_dtype(column.dtype):
         return
     cells = pd.Series(column.unique()).astype(str)
