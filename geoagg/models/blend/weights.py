@@ -1,8 +1,8 @@
 """The weights of a blend's components, from their errors on units that were left out.
 
-With S(w) the squared error of the mean under weights w, as a part of smoothing's and averaged over
-classes, w has the likelihood S(w)^(-n / 2). The weights are its mean under a flat prior, so they
-are equal until the figures say otherwise.
+With S(w) the squared error of the mean under weights w, as a fraction of smoothing's and averaged
+over classes, w has the likelihood S(w)^(-n / 2). The weights are its mean under a flat prior, so
+they are equal until the figures say otherwise.
 """
 
 from collections.abc import Sequence

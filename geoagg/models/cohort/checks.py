@@ -30,6 +30,7 @@ def check_cells(cells: Cells) -> None:
 
 
 def _check_counts(cells: Cells) -> None:
+    """Refuse too few periods or cohorts, and a model too large to fit."""
     n_cohorts, n_periods, n_terms = cells.means.shape
     width = n_periods * n_terms + 1
     terms = f"{counted(n_terms, 'term')} ({listing(cells.terms, 3)})"
@@ -51,6 +52,7 @@ def _check_counts(cells: Cells) -> None:
 
 
 def _check_outcome(cells: Cells) -> None:
+    """Refuse a period in which every record has the same outcome."""
     for value in (0, 1):
         if (constant := (cells.share == value).all(0)).any():
             raise EstimationError(
@@ -60,7 +62,7 @@ def _check_outcome(cells: Cells) -> None:
 
 
 def _check_movement(cells: Cells) -> None:
-    """Only what is left of a mean, after its cohort's and its period's, can tell on the slopes."""
+    """Refuse terms whose `_movement` is zero or collinear: it alone determines the slopes."""
     moves = _movement(cells)
     still = moves.std(0) <= 1e-10 * np.abs(cells.means).max((0, 1))
     if still.any():
@@ -74,6 +76,7 @@ def _check_movement(cells: Cells) -> None:
 
 
 def _check_history(cells: Cells) -> None:
+    """Refuse cohort means that are collinear once all periods are stacked."""
     stacked = np.insert(cells.means.reshape(len(cells.cohorts), -1), 0, 1, axis=1)
     names = ["Intercept", *cells.history]
     if dependent := dependent_terms(names, stacked.mean(0), np.cov(stacked.T, bias=True)):
@@ -87,14 +90,15 @@ def _check_history(cells: Cells) -> None:
 
 
 def _report_noise(cells: Cells) -> None:
+    """Warn of terms whose `_movement` is mostly sampling noise."""
     n_cohorts, n_periods = cells.size.shape
     within = np.diag(cells.squares.sum(0)) / max((cells.size - 1).sum(), 1)
     seen = (_movement(cells) ** 2).sum(0) / ((n_cohorts - 1) * (n_periods - 1))
     noise = np.minimum(within * (1 / cells.size).mean() / seen, 1)
     if weak := [
-        f"{term} ({part:.0%})"
-        for term, part in zip(cells.terms, noise, strict=True)
-        if part > _MOSTLY_NOISE
+        f"{term} ({fraction:.0%})"
+        for term, fraction in zip(cells.terms, noise, strict=True)
+        if fraction > _MOSTLY_NOISE
     ]:
         warn(
             f"Most of the movement in the cohorts' means of {listing(weak)} is sampling noise, so "

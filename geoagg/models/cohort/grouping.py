@@ -16,7 +16,7 @@ FEW_COHORTS = 5  # for each parameter of a period's probit
 
 @dataclass(frozen=True)
 class Grouping:
-    """The arguments of `CohortProbit` that have these names."""
+    """The columns and bin widths that define cohorts and periods, as `CohortProbit` takes them."""
 
     cohort: Sequence[str]
     period: str
@@ -43,7 +43,7 @@ class Grouping:
         return [*self.cohort[: bool(self.cohort_width)], *[self.period] * bool(self.period_width)]
 
     def cohorts_of(self, frame: pd.DataFrame) -> list[pd.Series]:
-        """Keys to group by. A bin goes by its lowest value."""
+        """The keys that group records into cohorts. A bin goes by its lowest value."""
         keys = [frame[name] for name in self.cohort]
         if self.age:
             year, age = (_numbers(frame[name], "age") for name in (self.period, self.age))
@@ -53,7 +53,10 @@ class Grouping:
         return keys
 
     def periods_of(self, frame: pd.DataFrame) -> tuple[NDArray, pd.Index]:
-        """Each record's position among the periods, and those. A bin is named by what it holds."""
+        """Each record's position among the periods, and the periods' labels.
+
+        A bin is named by the span of the values in it.
+        """
         if self.period_width is None:
             return pd.factorize(frame[self.period], sort=True)
         times = _numbers(frame[self.period], "period_width")
@@ -62,7 +65,7 @@ class Grouping:
 
 
 def span(values: pd.Series | pd.Index) -> str:
-    """``1974-1979``, or ``1974`` alone."""
+    """The range of the values as text: ``1974-1979``, or ``1974`` alone."""
     return "-".join(f"{end:.10g}" for end in sorted({values.min(), values.max()}))
 
 
@@ -81,6 +84,7 @@ def largest_balanced(
     records = np.pad(sizes[:, order].cumsum(1), start)
 
     def merit(run: tuple[int, int]) -> tuple[bool, bool, int]:
+        """A key to rank runs by: (cohorts enough for errors, enough to fit, records)."""
         first = run[0]
         end = run[1] + 1
         kept = small[:, end] == small[:, first]
@@ -94,6 +98,7 @@ def largest_balanced(
 
 
 def _numbers(column: pd.Series, wanted_by: str) -> pd.Series:
+    """A column as floats, refusing other values in the name of the argument `wanted_by`."""
     numbers = pd.to_numeric(column.astype(object), errors="coerce").astype(float)
     if (wrong := ~np.isfinite(numbers) & column.notna()).any():
         raise InputError(
@@ -105,6 +110,6 @@ def _numbers(column: pd.Series, wanted_by: str) -> pd.Series:
 
 
 def _floored(values: pd.Series, width: float) -> pd.Series:
-    """Down to a multiple of the width. Rounding keeps 0.3 out of the bin of 0.2."""
+    """Round down to a multiple of the width, without letting 0.3 slip into the bin of 0.2."""
     floored = (np.floor((values / width).round(9)) * width).round(9)
     return pd.to_numeric(floored, downcast="integer")

@@ -149,7 +149,7 @@ class CohortProbit:
         return CohortResults(estimate, self._formula, details, test)
 
     def _reduced_form(self, corrected: bool, max_iterations: int) -> ReducedForm:
-        """Every method starts from the same probits, so they are kept once they have converged."""
+        """The periods' probits. Every method starts from them, so converged ones are kept."""
         key = corrected, max_iterations
         if key not in self._reduced_forms or not self._reduced_forms[key].converged:
             self._reduced_forms[key] = ReducedForm.fit(self._cells, *key)
@@ -173,6 +173,7 @@ class CohortProbit:
 
 
 def _records(frame: object, equation: Equation, grouping: Grouping) -> SurveyRecords:
+    """The records of a table or a member dataset."""
     if isinstance(frame, pd.DataFrame):
         return SurveyRecords.of_frame(frame, equation, grouping)
     if not isinstance(frame, xr.Dataset):
@@ -187,6 +188,7 @@ def _records(frame: object, equation: Equation, grouping: Grouping) -> SurveyRec
 
 
 def _weighting(method: str, weighting: str | None) -> str | None:
+    """Check the method and weighting, and return the weighting to use: None for "within"."""
     check_choice("method", method, ("within", "minimum_distance"))
     check_choice("weighting", weighting, (None, "block_diagonal", "optimal"))
     if method == "minimum_distance":

@@ -15,7 +15,10 @@ from geoagg.models.cohort.records import Cells
 
 
 class Moments:
-    """mu, Sigma and each cohort's V. Without `corrected`, Sigma is taken to be zero."""
+    """The moments mu, Sigma and each cohort's V. Without `corrected`, Sigma is taken to be zero.
+
+    mu is the mean of the cohorts' sample means, and Sigma* the covariance of their true means.
+    """
 
     def __init__(self, cells: Cells, corrected: bool) -> None:
         self.mu = cells.means.mean(0)
@@ -44,7 +47,7 @@ class Moments:
         self._v_inverse_e = _times(self._v_inverse, self.e)
 
     def history(self, period: int) -> tuple[NDArray, NDArray]:
-        """m and Omega, by cohort, for a person who was sampled in `period`."""
+        """The mean m and covariance Omega, by cohort, of a person who was sampled in `period`."""
         s11, s12 = (_block_diagonal(factors, self._sigma) for factors in self._factors(period))
         return self.e + _times(s12, self._v_inverse_e), s11 - s12 @ self._v_inverse @ s12
 
@@ -75,7 +78,10 @@ class Moments:
         return _side_by_side(self.e, on_sigma, products - self._v - on_noise)
 
     def _factors(self, period: int) -> tuple[NDArray, NDArray]:
-        """The multiples of Sigma in the blocks of S11 and S12. She is part of one mean only."""
+        """The (cohort, period) multiples of Sigma in the diagonal blocks of S11 and S12.
+
+        A person who was sampled in `period` counts in that period's mean only.
+        """
         own = np.arange(self._per_person.shape[1]) == period
         return 1 + np.where(own, -1, 1) * self._per_person, np.where(own, 0, -self._per_person)
 
@@ -93,8 +99,10 @@ def _block_sum(factors: NDArray, left: NDArray, right: NDArray) -> NDArray:
 
 
 def _times(matrices: NDArray, vectors: NDArray) -> NDArray:
+    """Each cohort's matrix times its vector."""
     return np.einsum("cij,cj->ci", matrices, vectors)
 
 
 def _side_by_side(*arrays: NDArray) -> NDArray:
+    """Flatten each cohort's values in every array, and join them into one row a cohort."""
     return np.hstack([array.reshape(len(array), -1) for array in arrays])

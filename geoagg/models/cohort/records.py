@@ -52,7 +52,7 @@ class Equation:
 
 @dataclass(frozen=True)
 class SurveyRecords:
-    """Rows with every value. `cohort` and `period` are positions into `cohorts` and `periods`."""
+    """Records with no missing value. `cohort` and `period` index `cohorts` and `periods`."""
 
     values: pd.DataFrame
     cohort: NDArray
@@ -68,7 +68,7 @@ class SurveyRecords:
                 "cohort must name the columns that define a cohort, such as the year of birth, "
                 f"each once and without the period {grouping.period!r}. Or give age."
             )
-        frame = _columns(frame, equation, keys)
+        frame = _complete_rows(frame, equation, keys)
         groups = frame.groupby(grouping.cohorts_of(frame), observed=True)
         cohort = groups.ngroup().to_numpy()
         return cls(frame, cohort, groups.size().index, *grouping.periods_of(frame))
@@ -88,7 +88,9 @@ class SurveyRecords:
         names = list(dict.fromkeys(["unit", period, *equation.variables]))
         loaded = ds.reset_coords()[[*names, "area"]].compute()
         frame = pd.DataFrame({name: _member_column(loaded[name]) for name in names})
-        frame = _columns(frame[_counted_once(loaded["area"].values)], equation, ["unit", period])
+        frame = _complete_rows(
+            frame[_counted_once(loaded["area"].values)], equation, ["unit", period]
+        )
         cohort, units = pd.factorize(frame["unit"], sort=True)
         ids = ds.indexes["unit_id"]
         if len(unused := ids.delete(units)):
@@ -140,12 +142,13 @@ class SurveyRecords:
         return kept
 
     def _is_full(self, min_cell_size: int) -> NDArray:
-        """Which cohorts have so many records in every period."""
+        """Which cohorts have at least `min_cell_size` records in every period."""
         cells, sizes = np.unique(self.cell, return_counts=True)
         large = cells[sizes >= min_cell_size] // len(self.periods)
         return np.bincount(large, minlength=len(self.cohorts)) == len(self.periods)
 
     def _in_cohorts(self, full: NDArray, min_cell_size: int) -> "SurveyRecords":
+        """The records of the cohorts flagged in `full`. It is an error if there are none."""
         if not full.any():
             raise EstimationError(
                 f"No cohort has {counted(min_cell_size, 'record')} in each of the periods "
@@ -160,6 +163,7 @@ class SurveyRecords:
 
     @property
     def cell(self) -> NDArray:
+        """Each record's flat position in a (cohort, period) table."""
         return self.cohort * len(self.periods) + self.period
 
     def _empty_cell_error(self, gappy: NDArray) -> EstimationError:
@@ -179,7 +183,7 @@ class SurveyRecords:
 
 @dataclass(frozen=True)
 class Cells:
-    """All that the estimator needs of the records."""
+    """The records summed by cohort and period, which is all that the estimator needs."""
 
     cohorts: pd.Index
     periods: pd.Index
@@ -215,7 +219,7 @@ class Cells:
         return [f"{term} in {period}" for period in self.periods for term in self.terms]
 
 
-def _columns(frame: pd.DataFrame, equation: Equation, keys: list[str]) -> pd.DataFrame:
+def _complete_rows(frame: pd.DataFrame, equation: Equation, keys: list[str]) -> pd.DataFrame:
     """The keys and the equation's variables, in the rows that have them all."""
     if levels := [key for key in keys if key in frame.index.names and key not in frame]:
         frame = frame.reset_index(levels)
@@ -250,13 +254,17 @@ def _columns(frame: pd.DataFrame, equation: Equation, keys: list[str]) -> pd.Dat
 
 
 def _member_column(variable: xr.DataArray) -> NDArray | pd.Categorical:
+    """A member variable as a table's column, categorical if it is declared so."""
     if not is_categorical(variable):
         return variable.values
     return pd.Categorical(variable.values, variable.attrs.get("levels"))
 
 
 def _counted_once(area: NDArray) -> NDArray:
-    """Which members are records. The correction rests on head counts, so areas cannot weigh."""
+    """Which members count as records: those with area.
+
+    The correction rests on head counts, so areas cannot weigh, and unequal ones get a warning.
+    """
     usable = area > 0
     if not usable.all():
         note(f"{counted((~usable).sum(), 'member')} without area left out.")
@@ -266,13 +274,14 @@ def _counted_once(area: NDArray) -> NDArray:
 
 
 def _evaluate(design: Design, frame: pd.DataFrame) -> tuple[list[str], NDArray]:
-    """Names and a (record, term) matrix, without the intercept."""
+    """The terms' names and their (record, term) matrix, without the intercept."""
     matrix = design.matrix({name: frame[name].to_numpy() for name in design.variables}, len(frame))
     first = int(design.terms[0] == "Intercept")
     return design.terms[first:], np.array(matrix[first:].T, float, order="C")
 
 
 def _terms(formula: Formula, frame: pd.DataFrame) -> tuple[list[str], NDArray]:
+    """Fit and evaluate the right-hand side, refusing a category that has one level."""
     design = Design.from_frame(formula, frame)
     single = [name for name, levels in design.levels.items() if len(levels) == 1]
     if single or design.terms == ["Intercept"]:
@@ -284,6 +293,7 @@ def _terms(formula: Formula, frame: pd.DataFrame) -> tuple[list[str], NDArray]:
 
 
 def _outcome(formula: Formula, frame: pd.DataFrame) -> NDArray:
+    """Each record's outcome as 0 or 1, from numbers or from words such as yes and no."""
     name = formula.variables[0]
     column = frame[name]
     if formula.bare_names == ["Intercept", name] and not pd.api.types.is_numeric_dtype(column):
@@ -312,4 +322,5 @@ def _outcome_error(formula: Formula, values: pd.Index | NDArray) -> InputError:
 
 
 def _sums_by(group: NDArray, rows: NDArray) -> NDArray:
+    """Sum (record, column) rows by group, with shape (group, column)."""
     return sparse.csc_array((np.ones(len(group)), group, np.arange(len(group) + 1))) @ rows

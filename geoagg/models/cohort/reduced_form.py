@@ -41,7 +41,7 @@ class PeriodLikelihood:
         return Evaluation(ones @ logs[0] + zeros @ logs[1], residual @ slopes, information)
 
     def index(self, point: NDArray) -> tuple[NDArray, NDArray, NDArray]:
-        """z, s and the gradient of z, by cohort."""
+        """By cohort, the index z = (a + pi'm) / s, its divisor s, and the gradient of z."""
         spread = self.omega @ point
         s = np.sqrt(1 + spread @ point)
         z = self.x @ point / s
@@ -50,7 +50,7 @@ class PeriodLikelihood:
 
 @dataclass(frozen=True)
 class ReducedForm:
-    """Every period's (a, pi) in standardised terms, with the cohorts' parts of their error."""
+    """Every period's (a, pi) in standardised terms, with each cohort's influence on them."""
 
     moments: Moments
     points: NDArray  # (period, parameter)
@@ -79,6 +79,7 @@ class ReducedForm:
 
     @property
     def pi_influence(self) -> NDArray:
+        """Each cohort's influence on `pi`, with shape (cohort, slope)."""
         return self.influence[:, :, 1:].reshape(len(self.influence), -1)
 
     def to_raw(self) -> NDArray:
@@ -93,8 +94,9 @@ class ReducedForm:
 def _fit_period(
     cells: Cells, moments: Moments, t: int, max_iterations: int
 ) -> tuple[NDArray, NDArray, float, bool, int]:
-    """Search over g = (a, pi) / s at the mean Omega, in which an infinite pi is a finite point.
+    """Fit period t's probit. Returns (a, pi), influences, value, convergence and iterations.
 
+    The search is over g = (a, pi) / s at the mean Omega, in which an infinite pi is a finite point.
     With equal cells, what is left is an ordinary probit.
     """
     m, omega = moments.history(t)
@@ -128,14 +130,17 @@ def _fit_period(
 
 
 def _start(probit: PeriodLikelihood) -> NDArray:
-    """The intercept that gives the period's share of ones."""
+    """A starting point with no slopes, whose intercept gives the period's share of ones."""
     start = np.zeros(probit.x.shape[1])
     start[0] = special.ndtri(probit.size @ probit.share / probit.size.sum())
     return start
 
 
 def _influence(probit: PeriodLikelihood, point: NDArray, moments: Moments, t: int) -> NDArray:
-    """Each cohort's own score, less what it does to all the scores through the first step."""
+    """Each cohort's influence on period t's (a, pi), with shape (cohort, parameter).
+
+    It comes from the cohort's own score, less what it does to all scores through the first step.
+    """
     z, s, slopes = probit.index(point)
     _, (up, down) = _tails(z)
     scores = slopes * (probit.size * (probit.share * up - (1 - probit.share) * down))[:, None]

@@ -29,7 +29,10 @@ class CohortDetails:
 
 
 class CohortResults(Results):
-    """`params` is by term, in standard deviations of the error. `nobs` counts cohorts."""
+    """A fitted `CohortProbit`.
+
+    `params` is by term, in standard deviations of the error. `nobs` counts cohorts.
+    """
 
     _title = "Cohort probit"
     _observation = "Cohorts"

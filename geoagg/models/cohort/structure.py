@@ -35,7 +35,7 @@ def minimum_distance(reduced: ReducedForm, dependence: Dependence, weighting: st
             other = "weighting='block_diagonal'" if weighting == "optimal" else "method='within'"
             raise EstimationError(
                 f"The {weighting} weight inverts the covariance of {len(rows):,} coefficients, "
-                f"which {_independent(influence, dependence):,} independent cohorts or clusters "
+                f"which {_n_independent(influence, dependence):,} independent cohorts or clusters "
                 f"do not determine. Use {other}, fewer periods or fewer terms."
             )
         weighted.append(np.linalg.solve(covariance, rows))
@@ -51,7 +51,7 @@ def overidentification(reduced: ReducedForm, dependence: Dependence) -> ChiSquar
     influence = reduced.pi_influence
     pattern = _pattern(reduced)
     df = pattern.shape[0] - pattern.shape[1]
-    if df >= _independent(influence, dependence):
+    if df >= _n_independent(influence, dependence):
         return None
     contrasts = linalg.null_space(pattern.T)
     if (covariance := _full_rank_covariance(influence @ contrasts, dependence)) is None:
@@ -66,14 +66,15 @@ def covariance_of(influence: NDArray, dependence: Dependence) -> NDArray:
 
 
 def _pattern(reduced: ReducedForm) -> NDArray:
-    """D, such that pi = D (beta, lambda)."""
+    """The matrix D such that pi = D (beta, lambda)."""
     _, n_periods, n_terms = reduced.moments.deviations.shape
     own_period = np.kron(np.eye(n_periods).reshape(-1, 1), np.eye(n_terms))
     return np.hstack([own_period, np.tile(np.eye(n_periods * n_terms), (n_periods, 1))])
 
 
 def _full_rank_covariance(influence: NDArray, dependence: Dependence) -> NDArray | None:
-    if influence.shape[1] >= _independent(influence, dependence):
+    """The covariance of these influences, or None if it cannot be inverted."""
+    if influence.shape[1] >= _n_independent(influence, dependence):
         return None
     covariance = covariance_of(influence, dependence)
     if not np.isfinite(covariance).all():
@@ -83,5 +84,6 @@ def _full_rank_covariance(influence: NDArray, dependence: Dependence) -> NDArray
     )
 
 
-def _independent(influence: NDArray, dependence: Dependence) -> int:
+def _n_independent(influence: NDArray, dependence: Dependence) -> int:
+    """The number of independent cohorts or clusters."""
     return len(influence) if dependence.clusters is None else dependence.clusters.max() + 1

@@ -34,7 +34,7 @@ class ShareEvaluation(Evaluation):
 
 @dataclass(frozen=True)
 class ShareLikelihood:
-    """A function of the standardised coefficients, flat by (class, term)."""
+    """The objective L as a function of the standardised coefficients, flat by (class, term)."""
 
     observations: Observations
     weights: NDArray  # by observation
@@ -46,7 +46,11 @@ class ShareLikelihood:
     def __call__(
         self, point: NDArray, multipliers: NDArray | None = None, sample: Chunks | None = None
     ) -> ShareEvaluation:
-        """Summing ∂²H takes `multipliers`, w y / H: if not given, a second pass, or a `sample`."""
+        """Evaluate L, its score and its information at a point.
+
+        Summing ∂²H takes `multipliers`, w y / H. If they are not given, it takes a second pass:
+        over the `sample` if there is one, and otherwise over all members.
+        """
         sums = self._sums(self.blocks, point, multipliers)
         at = self._without_curvature(point, sums)
         if multipliers is None:
@@ -54,11 +58,14 @@ class ShareLikelihood:
         return replace(at, information=at.information - sums.curvature())
 
     def scoring(self, point: NDArray) -> ShareEvaluation:
-        """Without ∂²H, whose sum is zero on average: one light pass, good for first steps."""
+        """Evaluate L without the Hessian's ∂²H, whose sum is zero on average.
+
+        It takes one light pass, and is good for first steps.
+        """
         return self._without_curvature(point, self._sums(self.blocks, point))
 
     def multipliers(self, fitted: NDArray, area: NDArray) -> NDArray:
-        """By (unit, class), the derivative of L in the class's area."""
+        """The derivative of L in each class's area, with shape (unit, class)."""
         observed = self.weights[:, None] * self.observations.shares
         return self.observations.spread(divide(observed, fitted) / area)
 
@@ -80,6 +87,7 @@ class ShareLikelihood:
         return weighted.T @ weighted + np.diag(self.ridge)
 
     def _without_curvature(self, point: NDArray, sums: ShareSums) -> ShareEvaluation:
+        """L, its score, and its information without ∂²H, from the units' sums."""
         area = (self.observations.units @ sums.area.sum(1))[:, None]
         fitted = self.observations.total(sums.area) / area
         slopes = self.observations.total(sums.by_coefficient()) / area[..., None]

@@ -156,7 +156,10 @@ class FractionalLogit:
         return results
 
     def _likelihood(self, ridge: float) -> ShareLikelihood:
-        """The search starts with the intercepts, if any, at the mean shares, and the rest at 0."""
+        """Build the likelihood, with its ridge penalty and its starting point.
+
+        The search starts with the intercepts, if any, at the mean shares, and the rest at 0.
+        """
         if not ridge >= 0:
             raise InputError(f"ridge is {ridge}, but cannot be negative.")
         members = self._members
@@ -179,6 +182,7 @@ class FractionalLogit:
         )
 
     def _averaged(self, likelihood: ShareLikelihood, ridge: float) -> ShareLikelihood:
+        """The likelihood with each unit as one member that holds its mean terms."""
         means = self._members.means_block()
         if not ridge:  # terms that differ only within units are now collinear
             spread = np.atleast_2d(np.cov(means.design, bias=True))
@@ -203,7 +207,7 @@ def _search(
     sample: Chunks[Block] | None = None,
     n_members: int = 0,
 ) -> Optimum[ShareEvaluation]:
-    """Newton's method. With a `sample` of the members to start on, two full passes often do."""
+    """Maximise by Newton's method. With a `sample` to start on, two full passes often do."""
     newton = partial(maximise, max_iterations=max_iterations)
     point = likelihood.start if start is None else start
     if sample is None:
@@ -218,10 +222,11 @@ def _search(
     last = rough.evaluation
 
     def in_one_pass(point: NDArray) -> ShareEvaluation:
-        """Extrapolate H from the last point, to spare the Hessian its second pass."""
+        """Evaluate with H extrapolated from the last point, which spares a second pass."""
         nonlocal last
         growth = np.exp(divide(last.slopes @ (point - last.point), last.fitted).clip(-5, 5))
-        return (last := likelihood(point, likelihood.multipliers(last.fitted * growth, last.area)))
+        last = likelihood(point, likelihood.multipliers(last.fitted * growth, last.area))
+        return last
 
     # The last step is taken, so the estimate is good to the square of the tolerance and its
     # errors to the tolerance itself.

@@ -114,7 +114,10 @@ def _score_intervals(fit: Refitter, alpha: float) -> NDArray:
 
 
 def _bound(fit: Refitter, row: NDArray, path: NDArray, critical: float) -> float:
-    """Walk out from the estimate until the test rejects, then bisect."""
+    """One end of the score interval of ``row @ point``, in the direction of `path`.
+
+    It walks out from the estimate until the test rejects, and then bisects.
+    """
     stride = path / np.sqrt(abs(row @ path))  # moves the parameter by one standard error
     point = fit.optimum.point
     accepted = 0.0
@@ -133,12 +136,16 @@ def _bound(fit: Refitter, row: NDArray, path: NDArray, critical: float) -> float
 
 
 def _score_test(fit: Refitter, row: NDArray, start: NDArray) -> tuple[NDArray, float]:
-    """Refit with ``row @ point`` held where `start` has it, and test the score along `row`."""
+    """Refit with ``row @ point`` held where `start` has it, and test the score along `row`.
+
+    Returns the refitted point and the absolute z statistic.
+    """
     free = linalg.null_space(row[None])
     last: list[ShareEvaluation] = []
 
     def restricted(shift: NDArray) -> Evaluation:
-        last[:] = [at := fit.likelihood(start + free @ shift)]
+        at = fit.likelihood(start + free @ shift)
+        last[:] = [at]
         return Evaluation(at.value, free.T @ at.gradient, free.T @ at.information @ free)
 
     shift = maximise(restricted, np.zeros(free.shape[1]), tolerance=1e-3, max_iterations=30).point
@@ -152,4 +159,5 @@ def _score_test(fit: Refitter, row: NDArray, start: NDArray) -> tuple[NDArray, f
 
 
 def _to_raw(fit: Refitter) -> NDArray:
+    """The matrix from the fit's standardised coefficients to the user's."""
     return fit.likelihood.scaling.to_raw(len(fit.likelihood.observations.classes) - 1)

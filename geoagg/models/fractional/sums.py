@@ -16,14 +16,17 @@ from geoagg.kernels.vector import addresses, symmetric
 
 @dataclass(frozen=True)
 class ShareSums:
-    """Class 0 is the base. Coefficients are those of the other classes, flat by (class, term)."""
+    """Each unit's area in each class, with the sums that make its derivatives.
+
+    Class 0 is the base. Coefficients are those of the other classes, flat by (class, term).
+    """
 
     area: NDArray  # (unit, class)
     pair_terms: NDArray  # (unit, pair of classes, term)
     second: NDArray  # as the kernel returns it, if multipliers were given
 
     def by_coefficient(self) -> NDArray:
-        """(unit, class, coefficient): how the areas move with each coefficient."""
+        """The areas' derivatives in the coefficients, with shape (unit, class, coefficient)."""
         n_units, n_classes = self.area.shape
         size = (n_classes - 1) * self.pair_terms.shape[2]
         signs = _pair_signs(n_classes)[:, 1:].reshape(n_classes * (n_classes - 1), -1)
@@ -43,7 +46,10 @@ def sum_shares(
     coefficients: NDArray,
     multipliers: NDArray | None = None,
 ) -> ShareSums:
-    """Sum over blocks, with (class, term) standardised coefficients."""
+    """Sum each class's area and its derivatives by unit, over all the blocks.
+
+    `coefficients` are (class, term), and standardised.
+    """
     model = scaling, np.array(coefficients, float, order="C"), multipliers
     return blocks.reduce(_sums_by_unit, n_units, *model, finalise=ShareSums)
 
@@ -67,16 +73,19 @@ def _sums_by_unit(
 
 @cache
 def _pair_signs(n_classes: int) -> NDArray:
-    """(k, l, pair): dG_k/d(index l) is minus their pair, or for k = l the sum of k's pairs."""
+    """The (k, l, pair) signs that turn pair weights into the derivatives dG_k/d(index l).
+
+    A derivative is minus the weight of that pair or, for k = l, the sum of k's pairs.
+    """
     identity = np.eye(n_classes)
-    (first, second) = np.triu_indices(n_classes, 1)
+    first, second = np.triu_indices(n_classes, 1)
     difference = identity[:, first] - identity[:, second]
     return difference[:, None, :] * difference[None, :, :]
 
 
 @cache
 def _pair_numbers(size: int) -> NDArray:
-    """Where the kernel keeps the second derivatives by classes k and l."""
+    """The (k, l) table of where the kernel keeps the second derivatives by classes k and l."""
     numbers = np.zeros((size, size), int)
     upper = np.triu_indices(size)
     numbers[upper] = numbers.T[upper] = np.arange(len(upper[0]))

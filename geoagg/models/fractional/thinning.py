@@ -25,7 +25,7 @@ def thinned(members: FittedMembers) -> Chunks[Block] | None:
 
 
 def _every_nth(block: Block, stride: int) -> Block:
-    """Evenly spaced members, and the first of each run that they pass over."""
+    """Every `stride`-th member, and the first of each run that those miss, with enlarged areas."""
     spaced = slice(0, None, stride)
     lengths = np.diff(block.starts)
     counts = np.diff(-(-block.starts // stride))
@@ -34,15 +34,15 @@ def _every_nth(block: Block, stride: int) -> Block:
         (spaced, stride, np.repeat(block.units, counts)),  # a slice is read far faster than rows
         (block.starts[:-1][missed], lengths[missed], block.units[missed]),
     )
-    parts = [
+    blocks = [
         Block.of_rows(block.design_at(rows), block.area[rows] * weight, block.offset[:, rows], unit)
         for rows, weight, unit in choices
     ]
-    return Block.join(parts) if missed.any() else parts[0]
+    return Block.join(blocks) if missed.any() else blocks[0]
 
 
 def _matched(runs: tuple[int, int], whole: Block, members: FittedMembers) -> Block:
-    """These runs of the sample, each a unit, moved to the unit's mean and enlarged to its area."""
+    """A block of these runs of the sample, moved and enlarged to each unit's true mean and area."""
     units = whole.units[slice(*runs)]
     starts = whole.starts[runs[0] : runs[1] + 1]
     rows = slice(starts[0], starts[-1])

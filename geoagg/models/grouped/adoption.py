@@ -16,7 +16,7 @@ MEASURES = ("expected", "even_odds")
 
 
 def in_money(index: MemberIndex, raw: NDArray) -> tuple[NDArray, NDArray]:
-    """(b, sigmas) and their Jacobian, from the terms' coefficients and the regimes' log factors.
+    """Turn the terms' coefficients and the regimes' log factors into (b, sigmas) and a Jacobian.
 
     The cost's own coefficient is -1 / sigma of the first regime, which gives the scale.
     """
@@ -39,14 +39,18 @@ def in_money(index: MemberIndex, raw: NDArray) -> tuple[NDArray, NDArray]:
 
 
 def member_subsidy(columns: Columns, index: MemberIndex, params: NDArray, measure: str) -> NDArray:
+    """The subsidy that each member of a chunk needs, in money, by one of `MEASURES`."""
     values, sigma = index.of_columns(columns, params)
-    return sigma * _gap(index.link, values, measure)
+    return sigma * _subsidy_in_sigmas(index.link, values, measure)
 
 
 def mean_subsidies(
     params: NDArray, blocks: Chunks[CountBlock], index: MemberIndex, scaling: Scaling
 ) -> NDArray:
-    """By (regime, measure): the mean over non-adopters' area. With regimes, all come last."""
+    """The mean subsidy over the area that does not adopt, with shape (regime, measure).
+
+    With regimes, a last row is for all of them together.
+    """
     sums = blocks.reduce(_subsidy_sums, index, params, scaling)
     if index.regime:
         sums = np.vstack([sums, sums.sum(0)])
@@ -59,8 +63,8 @@ def adoption_sums(block: Block, index: MemberIndex, params: NDArray, subsidies: 
     return np.array([np.r_[index.adoption(block, params, subsidy)] for subsidy in subsidies])
 
 
-def _gap(link: Link, index: NDArray, measure: str) -> NDArray:
-    """A subsidy, in sigmas."""
+def _subsidy_in_sigmas(link: Link, index: NDArray, measure: str) -> NDArray:
+    """The subsidy that members with this index need, by one of `MEASURES`."""
     return link.shortfall(index) if measure == "expected" else np.maximum(-index, 0)
 
 
@@ -72,11 +76,15 @@ def _subsidy_sums(
     sigma = sigmas[block.regime]
     values = (coefficients * scaling.scale @ block.design + coefficients @ scaling.center) / sigma
     weight = block.area * (1 - _adopts(block, index.link.log_odds(values)[0]))
-    columns = [weight, *(weight * sigma * _gap(index.link, values, name) for name in MEASURES)]
+    columns = [
+        weight,
+        *(weight * sigma * _subsidy_in_sigmas(index.link, values, name) for name in MEASURES),
+    ]
     return np.column_stack([np.bincount(block.regime, each, len(sigmas)) for each in columns])
 
 
 def _adopts(block: CountBlock, log_odds: NDArray) -> NDArray:
+    """Each member's probability of adopting, given its unit's count."""
     tilts, lengths, spectrum = unit_spectra(log_odds, block.starts, block.counts)
     ends = np.cumsum(lengths)
     tilt, first, last = (np.repeat(v, np.diff(block.starts)) for v in (tilts, ends - lengths, ends))

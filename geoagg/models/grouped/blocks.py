@@ -20,7 +20,7 @@ _USUAL_BLOCKS = 32
 
 @dataclass(frozen=True, eq=False)
 class CountBlock:
-    """Members starts[u]:starts[u + 1] are all those of units[u], and make counts[u]."""
+    """A block of whole units: members starts[u]:starts[u + 1] are units[u], and make counts[u]."""
 
     design: NDArray  # (term, member), standardised
     area: NDArray
@@ -47,7 +47,7 @@ class CountBlock:
 
 
 def whole_units(members: FittedMembers, counts: NDArray, scaling: Scaling) -> Chunks[CountBlock]:
-    """Regroup the members once, so that each pass of a fit is a plain sum over blocks."""
+    """Regroup the members into blocks of whole units, so that a pass is a plain sum over blocks."""
     sources = members.blocks.parts
     held = list(members.blocks.map(_units_and_size))
     total = int(members.unit_count.sum())
@@ -55,14 +55,17 @@ def whole_units(members: FittedMembers, counts: NDArray, scaling: Scaling) -> Ch
     destination = _destinations([units for units, _ in held], members.unit_count, most)
     in_tasks = destination.max() > 0 or isinstance(sources[0], Delayed)
 
-    def run(function: Callable[..., Any], *parts: Any) -> Any:
-        return dask.delayed(function, traverse=False)(*parts) if in_tasks else function(*parts)
+    def run(function: Callable[..., Any], *arguments: Any) -> Any:
+        """Call the function, as a dask task if the blocks are tasks."""
+        return (
+            dask.delayed(function, traverse=False)(*arguments) if in_tasks else function(*arguments)
+        )
 
     pieces: dict[int, list[Any]] = {}
     for source, (units, _) in zip(sources, held, strict=True):
-        part = dask.delayed(source, traverse=False) if in_tasks else source
+        block = dask.delayed(source, traverse=False) if in_tasks else source
         for target in np.unique(destination[units]):
-            piece = run(partial(_select, np.flatnonzero(destination[units] == target)), part)
+            piece = run(partial(_select_runs, np.flatnonzero(destination[units] == target)), block)
             pieces.setdefault(target, []).append(piece)
     blocks: Chunks[CountBlock] = Chunks(
         [
@@ -86,7 +89,8 @@ def _destinations(held: Sequence[NDArray], sizes: NDArray, most: int) -> NDArray
     return destination
 
 
-def _select(runs: NDArray, block: Block) -> Block:
+def _select_runs(runs: NDArray, block: Block) -> Block:
+    """A block of only these runs, which are in ascending order."""
     lengths = np.diff(block.starts)[runs]
     starts = np.r_[0, np.cumsum(lengths)]
     rows: Any = slice(block.starts[runs[0]], block.starts[runs[-1] + 1])
@@ -99,6 +103,7 @@ def _select(runs: NDArray, block: Block) -> Block:
 
 
 def _join(counts: NDArray, scaling: Scaling, *pieces: Block) -> CountBlock:
+    """Join pieces into one block of whole units, with standardised terms."""
     whole = Block.join(pieces, float)
     whole.design[:] -= scaling.center[:, None]
     whole.design[:] /= scaling.scale[:, None]

@@ -36,7 +36,7 @@ class Counts:
         variables: Sequence[str],
         proportions: bool,
     ) -> Self:
-        """Match figures to units, leaving out aloud those that cannot be used as they stand."""
+        """Match figures to units. Those that cannot be used are left out, with a message."""
         values = _by_unit(published, ids)
         chunks = Chunks.of(member_arrays(ds, variables))
         size, usable, *having = chunks.reduce(_tally, variables, len(ids))
@@ -62,6 +62,7 @@ class Counts:
 
 
 def _by_unit(published: pd.Series, ids: pd.Index) -> NDArray:
+    """The published figure of each of `ids`, or NaN. Text and unknown ids are refused."""
     if isinstance(published, pd.DataFrame) and published.shape[1] == 1:
         published = published.iloc[:, 0]
     if not isinstance(published, pd.Series):
@@ -90,7 +91,10 @@ def _by_unit(published: pd.Series, ids: pd.Index) -> NDArray:
 
 
 def _tally(columns: Columns, variables: Sequence[str], n_units: int) -> NDArray:
-    """By unit: the members, those with every variable, and those with each."""
+    """Count each unit's members, with shape (2 + variable, unit).
+
+    The rows count all members, those with every variable, and those with each variable.
+    """
     unit = columns["unit"]
     is_member = columns["area"] > 0
     size = np.bincount(unit[is_member], minlength=n_units)
@@ -137,6 +141,7 @@ def _check_proportions(values: NDArray, size: NDArray, ids: pd.Index) -> None:
 
 
 def _report_partial(ids: pd.Index, lacking: Sequence[str], fatal: bool) -> None:
+    """Warn of units whose count includes unusable members, or raise if that is `fatal`."""
     problem = (
         f"{counted(len(ids), 'unit')} whose count includes members with no value for "
         f"{listing(lacking)}: {listing(ids)}. Fill in those values; or give proportions, which "
@@ -148,6 +153,7 @@ def _report_partial(ids: pd.Index, lacking: Sequence[str], fatal: bool) -> None:
 
 
 def _report_rescaled(ids: pd.Index, kept: NDArray, lacking: Sequence[str]) -> None:
+    """Report units whose proportion is applied to only the fraction `kept` of their members."""
     if len(ids):
         (warn if 1 - kept.min() > _LARGE_LOSS else note)(
             f"In {counted(len(ids), 'unit')}, up to {1 - kept.min():.1%} of the members have no "

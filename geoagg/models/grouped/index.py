@@ -23,7 +23,10 @@ _NEGLIGIBLE_AREA = 1e-100
 
 @dataclass(frozen=True, eq=False)
 class MemberIndex:
-    """All of the model but its parameters. A cost is one of the design's terms."""
+    """How a member's index is made: all of the model but its parameters.
+
+    A cost is one of the design's terms.
+    """
 
     design: Design
     link: Link
@@ -43,6 +46,7 @@ class MemberIndex:
 
     @property
     def cost_term(self) -> int:
+        """The position of the cost among the design's terms."""
         return self.design.terms.index(str(self.cost))
 
     @property
@@ -53,7 +57,7 @@ class MemberIndex:
         return pd.Index(terms + sigmas if self.cost else terms, name="term")
 
     def split(self, params: NDArray) -> tuple[NDArray, NDArray]:
-        """A coefficient for each of the design's terms, and each regime's sigma."""
+        """Split `params` into a coefficient for each of the design's terms, and the sigmas."""
         if not self.cost:
             return params, np.ones(1)
         in_money = len(self.design.terms) - 1
@@ -62,7 +66,8 @@ class MemberIndex:
     def prepare(self, ds: xr.Dataset, fitting: bool = False) -> xr.Dataset:
         """The dataset with all that the index reads along ``member``.
 
-        A regime without a sigma is an error, but for a fit, whose other members may hold any.
+        A regime that has no sigma is an error, except when `fitting`: members outside the fit may
+        be in any regime.
         """
         ds = with_member_variables(ds, self.variables)
         for name in self.design.variables:
@@ -74,7 +79,7 @@ class MemberIndex:
         return ds.assign({_REGIME_CODE: ("member", codes)})
 
     def arrays(self, ds: xr.Dataset) -> dict[str, Any]:
-        """What `of_columns` reads."""
+        """The dataset's arrays that `of_columns` reads."""
         return prediction_arrays(self.prepare(ds), self.design, self.offsets)
 
     def of_columns(self, columns: Columns, params: NDArray) -> tuple[NDArray, NDArray]:
@@ -143,11 +148,13 @@ def with_member_variables(ds: xr.Dataset, names: Iterable[str]) -> xr.Dataset:
 
 
 def check_quantity(ds: xr.Dataset, role: str, name: str | None) -> None:
+    """Refuse an offset or cost that holds text or categories."""
     if name is not None and (is_categorical(ds[name]) or ds[name].dtype.kind not in "fiub"):
         raise InputError(f"The {role} {name!r} must hold quantities, not text or categories.")
 
 
 def _regime_codes(columns: Columns, regimes: list, fitting: bool) -> NDArray:
+    """Each member's position among the regimes, or NaN if it has none."""
     ((name, values),) = columns.items()
     codes = np.full(len(values), np.nan)
     present = pd.Index(values).isin(regimes) if fitting else is_present(values)

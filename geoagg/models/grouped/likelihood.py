@@ -34,13 +34,14 @@ class CountLikelihood:
 
     def count_moments(self, point: NDArray) -> tuple[NDArray, ...]:
         """The units in the blocks' order, with the mean and variance of each one's count."""
-        parts = self.blocks.map(_count_moments, self.link, point)
-        return tuple(map(np.concatenate, zip(*parts, strict=True)))
+        by_block = self.blocks.map(_count_moments, self.link, point)
+        return tuple(map(np.concatenate, zip(*by_block, strict=True)))
 
 
 def _derivatives(
     block: CountBlock, link: Link, point: NDArray, with_scores: bool
 ) -> tuple[float, NDArray, NDArray, list[NDArray]]:
+    """A block's log likelihood, gradient and information, and its units' scores if asked for."""
     index, jacobian = index_and_jacobian(block, point)
     log_odds, slope, curvature = link.log_odds(index)
     slopes = jacobian if slope is None else jacobian * slope
@@ -48,7 +49,8 @@ def _derivatives(
         log_odds, slopes, block.starts, block.counts
     )
     if slope is not None and curvature is not None:  # the chain rule, from log odds to index
-        residual, weight = residual * slope, weight * slope**2 - residual * curvature
+        weight = weight * slope**2 - residual * curvature
+        residual = residual * slope
     information = _weighted_products(jacobian, weight) - coupling
     information -= _regime_curvature(block, jacobian, residual)
     scores = unit_sums(jacobian, residual, block.starts if with_scores else block.starts[:1])

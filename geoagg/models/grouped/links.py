@@ -19,7 +19,7 @@ class Logit:
 
     @staticmethod
     def log_odds(index: NDArray) -> tuple[NDArray, NDArray | None, NDArray | None]:
-        """The log odds and their first two derivatives, which the logit does without."""
+        """The log odds, which are the index itself, and None for their two derivatives."""
         return index, None, None
 
     @staticmethod
@@ -40,6 +40,7 @@ class Probit:
 
     @staticmethod
     def log_odds(index: NDArray) -> tuple[NDArray, NDArray | None, NDArray | None]:
+        """The log odds and their first two derivatives in the index, accurate in the tails."""
         size = np.abs(index)
         sign = np.sign(index)
         rare = _hazard(size)
@@ -52,6 +53,7 @@ class Probit:
 
     @staticmethod
     def shortfall(index: NDArray) -> NDArray:
+        """How far below zero index + error is expected to lie, given that it does."""
         return _hazard(index) - index
 
 

@@ -166,7 +166,10 @@ class GroupedLogit:
     def _maximise(
         self, likelihood: CountLikelihood, max_iterations: int
     ) -> Optimum[CountEvaluation]:
-        """Start from the mean probability, which only an intercept can give."""
+        """Find the optimum, and warn if the search did not finish.
+
+        It starts from the mean probability if there is an intercept, and otherwise from zero.
+        """
         terms = self._index.design.terms
         n_members = self._counts.size.sum()
         start = np.zeros(len(terms))
@@ -191,6 +194,7 @@ class GroupedLogit:
         return params, jacobian @ to_raw
 
     def _unit_table(self, expected: NDArray, variance: NDArray) -> pd.DataFrame:
+        """The table that `fitted_counts` returns, from each count's mean and variance."""
         fitted = self._counts.fitted
         columns = {
             "members": self._counts.size[fitted],
@@ -200,6 +204,7 @@ class GroupedLogit:
         return pd.DataFrame(columns, self._ds.indexes["unit_id"][fitted])
 
     def _check_identified(self, sandwich: bool) -> None:
+        """Refuse repeated names, counts of all members or none, and too few units."""
         counts = self._counts
         names = self._index.names
         if names.has_duplicates:
@@ -256,7 +261,10 @@ def _search(
 
 
 def _binomial(block: CountBlock, link: Link, point: NDArray) -> tuple[float, NDArray, NDArray]:
-    """As if each member had its unit's mean probability: cheap, and consistent too."""
+    """A block's log likelihood, gradient and information, with counts taken to be binomial.
+
+    Each member gets its unit's mean probability, which is cheap, and consistent too.
+    """
     index, jacobian = index_and_jacobian(block, point)
     size = np.diff(block.starts)
     count = block.counts
@@ -272,7 +280,10 @@ def _mean_terms(block: CountBlock) -> NDArray:
 
 
 def _report_overdispersion(units: pd.DataFrame) -> None:
-    """Hessian errors take members to be independent, which large units can refute."""
+    """Warn if the counts vary about the fit far more than independent members' would.
+
+    Hessian errors take members to be independent, which large units can refute.
+    """
     large = units[units["sd"] >= 1]
     squares = ((large["observed_count"] - large["fitted_count"]) / large["sd"]) ** 2
     if squares.mean() > 2 and chdtrc(len(squares), squares.sum()) < 1e-4:

@@ -35,7 +35,10 @@ class FitContext:
 
 
 class GroupedResults(Results):
-    """`params` is by term. With a cost it is in money, and ends with each regime's sigma."""
+    """A fitted `GroupedLogit`.
+
+    `params` is by term. With a cost it is in money, and ends with each regime's sigma.
+    """
 
     _title = "Grouped logit"
 
@@ -91,12 +94,12 @@ class GroupedResults(Results):
 
     def fitted_counts(self) -> pd.DataFrame:
         """By fitted unit: `members`, `observed_count`, and the model's `fitted_count` and `sd`."""
-        return self._needs_data().units.copy()
+        return self._fitted_data().units.copy()
 
     @serial_blas
     def marginal_effects(self, alpha: float = 0.05) -> pd.DataFrame:
         """The change in probability per unit of each variable, averaged with `area` as weight."""
-        context = self._needs_data()
+        context = self._fitted_data()
         labels, effects, jacobian = average_effects(
             context.members, context.ds, self._index.adoption, self._point
         )
@@ -130,7 +133,7 @@ class GroupedResults(Results):
         "expected" is the mean payment that it needs if it does not adopt now. "even_odds" is
         max(0, cost - b'x), which lifts its probability to a half.
         """
-        self._needs_cost()
+        self._check_has_cost()
         check_choice("measure", measure, adoption.MEASURES)
         model = self._index, self._point, measure
         values = map_rows(adoption.member_subsidy, self._index.arrays(ds), *model)
@@ -144,8 +147,8 @@ class GroupedResults(Results):
         them. With regimes there are rows for each, and for "all". Intervals are symmetric in the
         logarithm, since the error grows with the subsidy.
         """
-        self._needs_cost()
-        context = self._needs_data()
+        self._check_has_cost()
+        context = self._fitted_data()
         means = partial(
             adoption.mean_subsidies,
             blocks=context.blocks,
@@ -166,8 +169,8 @@ class GroupedResults(Results):
     @serial_blas
     def adoption_curve(self, subsidies: ArrayLike, alpha: float = 0.05) -> pd.DataFrame:
         """The share of the fitted area that adopts when every member is offered each subsidy."""
-        self._needs_cost()
-        members = self._needs_data().members
+        self._check_has_cost()
+        members = self._fitted_data().members
         offered = pd.to_numeric(np.ravel(subsidies), errors="coerce").astype(float)
         if not len(offered) or not np.isfinite(offered).all():
             raise InputError(f"subsidies cannot be {subsidies!r}. List amounts, as in [0, 5, 10].")
@@ -176,11 +179,12 @@ class GroupedResults(Results):
         shares = pd.Series(sums[:, 0], pd.Index(offered, name="subsidy"))
         return self._delta(shares, sums[:, 1:], alpha)
 
-    def _needs_cost(self) -> None:
+    def _check_has_cost(self) -> None:
         if not self._index.cost:
             raise InputError("Subsidies need a model in money. Fit GroupedLogit(..., cost=NAME).")
 
-    def _needs_data(self) -> FitContext:
+    def _fitted_data(self) -> FitContext:
+        """The data behind the fit. A saved model has none, which is an error."""
         if self._context is None:
             raise InputError("A saved model does not hold the data that this needs. Fit it again.")
         return self._context
@@ -203,5 +207,5 @@ class GroupedResults(Results):
 
 
 def _relative_half_width(table: pd.DataFrame) -> pd.Series:
-    """Half the width of each Wald interval, as a part of its estimate."""
+    """Half the width of each Wald interval, as a fraction of its estimate."""
     return table["upper"] / table["estimate"] - 1

@@ -23,7 +23,10 @@ _GROUPS = 24
 
 @dataclass(frozen=True, eq=False)
 class ValueGroups:
-    """Each group's variable and value, and the members' groups by (variable, member)."""
+    """Members grouped by the value of each variable in turn.
+
+    `variables` and `values` label the groups. `of_members` is (variable, member).
+    """
 
     variables: list[str]
     values: list[Any]
@@ -31,7 +34,7 @@ class ValueGroups:
 
     @classmethod
     def by_value(cls, members: Columns, design: Design) -> Self:
-        """A group for each level, or for each range of a quantity that has as many members."""
+        """Group members by each level of a category, and by equally full ranges of a quantity."""
 
         def groups_of(name: str) -> tuple[NDArray, list[Any]]:
             if name not in design.levels:
@@ -51,7 +54,7 @@ class ValueGroups:
 
     @classmethod
     def typical(cls, profile: Profile, design: Design) -> tuple[Self, Columns]:
-        """Made-up members, a group each, that are typical but for one variable."""
+        """Make up members that are typical but for one variable, and a group for each."""
         pairs = [(name, v) for name in design.variables for v in profile.values_of(name).tolist()]
         members = {
             other: np.array([value if name == other else usual for name, value in pairs])
@@ -81,10 +84,10 @@ class ResponseCurves:
         covariance: NDArray,
         holding_units: bool = False,
     ) -> Self:
-        """From every class's shares, the base first, by (class, member). Errors are to first order.
+        """Average (class, member) shares, the base first, over each group.
 
-        Where units have effects of their own, those make up for a change in the coefficients, so
-        `holding_units` counts only what it moves within units.
+        Errors are to first order. Where units have effects of their own, those make up for a change
+        in the coefficients, so `holding_units` counts only what it moves within units.
         """
         area = members["area"].astype(float)
         count = len(groups.values)
@@ -108,8 +111,13 @@ class ResponseCurves:
         return cls(groups.variables, groups.values, means, errors)
 
     def table(self, classes: Mapping[str, int], reach: float) -> pd.DataFrame:
-        """The band is symmetric in the log odds, and reaches so many standard errors."""
-        share, error = (part[list(classes.values())].ravel() for part in (self.shares, self.errors))
+        """A row for each class and group, with its share and the ends of its band.
+
+        The band is symmetric in the log odds, and extends `reach` standard errors each way.
+        """
+        share, error = (
+            values[list(classes.values())].ravel() for values in (self.shares, self.errors)
+        )
         odds = np.exp((reach * error / (share * (1 - share)).clip(1e-300)).clip(max=30))
         table = pd.DataFrame(
             {
@@ -134,23 +142,24 @@ class ResponseCurves:
 
 
 def _as_label(level: Any) -> Any:
-    """A raster's class codes may be floats, which a chart would join with a line."""
+    """A level with a whole float made an integer, since a chart would join floats with a line."""
     return int(level) if isinstance(level, float) and level.is_integer() else level
 
 
 def _ranges(values: NDArray, area: NDArray) -> tuple[NDArray, list[float]]:
-    """Each member's group, and each group's mean value."""
+    """Cut a quantity into equally full ranges. Returns each member's, and each one's mean value."""
     values = values if values.dtype.kind == "f" else values.astype(float)
     ordered = np.sort(values)
     if np.count_nonzero(np.diff(ordered)) < _GROUPS:
-        return np.searchsorted(distinct := np.unique(ordered), values), distinct.tolist()
+        distinct = np.unique(ordered)
+        return np.searchsorted(distinct, values), distinct.tolist()
     tops = np.unique(ordered[np.arange(1, _GROUPS + 1) * len(ordered) // _GROUPS - 1])
     group = np.searchsorted(tops, values)
     return group, (np.bincount(group, area * values) / np.bincount(group, area)).tolist()
 
 
 def _summing(groups: NDArray, weights: NDArray, count: int) -> sparse.csc_array:
-    """The (group, member) matrix of weighted sums, where each column lists a member's groups."""
+    """The (group, member) matrix that takes weighted sums, from (variable, member) `groups`."""
     entries = weights.repeat(len(groups)), groups.T.ravel(), np.r_[: groups.size + 1 : len(groups)]
     return sparse.csc_array(entries, (count, len(weights)))
 
@@ -158,7 +167,10 @@ def _summing(groups: NDArray, weights: NDArray, count: int) -> sparse.csc_array:
 def _gradients(
     terms: NDArray, slopes: NDArray, groups: NDArray, count: int, unit: NDArray | None
 ) -> NDArray:
-    """By (class, group, term), sums of slope times term: about each `unit`'s mean, if given."""
+    """Sum slope times term by group, with shape (class, group, term).
+
+    If `unit` is given, the terms are taken about their unit's mean.
+    """
     if unit is not None:
         units, unit = np.unique(unit, return_inverse=True)
         group_and_unit = (groups * len(units) + unit).ravel()
@@ -175,7 +187,7 @@ def _gradients(
 
 
 def _against_the_rest(covariance: NDArray, overlap: NDArray) -> NDArray:
-    """By (class, term, term), the covariance of the coefficients of each class's own log odds.
+    """The (class, term, term) covariance of the coefficients of each class against the rest.
 
     The rest are taken in the proportions in which they share its land, which is exact for two
     classes. It spares a product with the whole covariance for every group.

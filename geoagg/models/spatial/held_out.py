@@ -45,21 +45,22 @@ class HeldOut:
 
     @classmethod
     def plain(cls, likelihood: ClassLikelihood, at: Linearised) -> Self:
-        """For smoothing alone, which `at` is the optimum of."""
+        """The errors of smoothing alone, with no layers. `at` is that model's optimum."""
         place = np.unique(likelihood.rank, return_inverse=True)[1]
         errors = _errors(likelihood, at, place, lambda _: np.zeros(1))
         return cls(errors, errors, place)
 
     def with_layers(self, likelihood: ClassLikelihood, at: Linearised, estimate: Estimator) -> Self:
+        """A copy with the errors of a fit to the layers, whose coefficients `estimate` finds."""
         return replace(self, errors=_errors(likelihood, at, self.place, estimate))
 
     def shrunk(self, trust: float) -> Self:
-        """When the layers' coefficients are multiplied by `trust`."""
+        """A copy with the errors after multiplying the layers' coefficients by `trust`."""
         return replace(self, errors=trust * self.errors + (1 - trust) * self.without_layers)
 
     @cached_property
     def gain(self) -> float:
-        """The part of smoothing's squared error that the layers remove."""
+        """The fraction of smoothing's squared error that the layers remove."""
         without = self.without_layers @ self.without_layers
         return float(1 - self.errors @ self.errors / without) if without else 0.0
 
@@ -90,7 +91,10 @@ def trust_by_class(judged: Sequence[HeldOut]) -> NDArray:
 def _errors(
     likelihood: ClassLikelihood, at: Linearised, place: NDArray, estimate: Estimator
 ) -> NDArray:
-    """`place` is in order on the ground, so that the folds are interleaved."""
+    """Each observation's weighted error when its fold is left out of the fit.
+
+    `place` is in order on the ground, so that the folds are interleaved.
+    """
     count = place.max(initial=-1) + 1
     model = at.model
     if count < _FEWEST_PLACES:
@@ -98,6 +102,7 @@ def _errors(
     fold = place % (_FOLDS_OF_MANY if count > _MANY_PLACES else _FOLDS_OF_FEW)
 
     def left_out(kept: NDArray) -> NDArray:
+        """The residuals of the observations that are not `kept`, and zero for the others."""
         response = model.response - model.terms @ estimate(kept)
         rest = replace(model, terms=model.terms[:, :1], response=response)
         reduced = Reduced(rest.rows(kept), SMOOTHING)

@@ -74,7 +74,7 @@ class Scoring:
         return Reduced(self.model, self.smoothing)
 
     def step(self, damping: float) -> NDArray:
-        """A scoring step always points uphill, so damping need only shorten it."""
+        """The Fisher scoring step. It always points uphill, so damping need only shorten it."""
         b = self.reduced.coefficients(self.penalty)
         full = np.r_[b, self.reduced.effects(b)] - self.linearised.point
         return full / np.sqrt(1 + 3e6 * damping)
@@ -82,7 +82,7 @@ class Scoring:
 
 @dataclass(frozen=True)
 class ClassLikelihood:
-    """A function of θ: the standardised coefficients, followed by the places' effects."""
+    """One class's objective L, in θ: the standardised coefficients, then the places' effects."""
 
     structure: Structure
     sample: Sample
@@ -104,18 +104,22 @@ class ClassLikelihood:
         return cls(structure, sample, units, shares, weights, system)
 
     def scoring(self, here: Linearised, smoothing: float, penalty: NDArray) -> Scoring:
+        """Subtract the penalties from L at a linearised point, ready for a scoring step."""
         b, u = np.split(here.point, [len(penalty)])
         cost = b @ penalty @ b + smoothing * u @ (self.structure.precision @ u)
         return Scoring(here.value - cost / 2, here, smoothing, penalty)
 
     def linearise(self, point: NDArray) -> Linearised:
-        """With (X, Z) = √(w / V) ∂H, a scoring step is their least squares."""
+        """Evaluate L without penalties at a point, and build the working linear model there.
+
+        With (X, Z) = √(w / V) ∂H, a scoring step is that model's least squares.
+        """
         unit_areas, by_term = self._sums(point)
         areas = self.units @ unit_areas
         scaling = self.structure.scaling
         total = areas.sum(1)
         rest, fitted = (areas / total[:, None]).clip(1e-30).T
-        weights = self.weights / self.weights.mean() / (self._mean * (1 - self._mean))
+        weights = self.weights / self.weights.mean() / (self._mean_share * (1 - self._mean_share))
         # V has a floor, or a unit whose figure cannot be reached would outweigh all others.
         root = np.sqrt(weights / np.maximum(fitted * rest, 1e-3 * np.abs(self.shares - fitted)))
         per_area = root / total
@@ -141,6 +145,7 @@ class ClassLikelihood:
 
     @property
     def is_informative(self) -> bool:
+        """Whether there are at least three figures, and they are not all the same."""
         return len(self.shares) >= 3 and bool(np.ptp(self.shares))
 
     @cached_property
@@ -150,36 +155,38 @@ class ClassLikelihood:
         return np.minimum.reduceat(by_unit[self.units.indices], self.units.indptr[:-1])
 
     def start(self) -> NDArray:
-        """No effect of the layers, and each place near its own figure."""
-        level = special.logit(self._mean)
-        touched = (self.units @ self._places).T
-        own = special.logit(0.9 * self.shares + 0.1 * self._mean) - level
-        effects = touched @ own / touched.sum(1).clip(1)
+        """A starting point with no effect of the layers, and each place near its own figure."""
+        level = special.logit(self._mean_share)
+        touched = (self.units @ self._unit_places).T
+        departure = special.logit(0.9 * self.shares + 0.1 * self._mean_share) - level
+        effects = touched @ departure / touched.sum(1).clip(1)
         offsets = self.sample.offsets[np.abs(self.sample.offsets) < -EXCLUDED / 2]
         level -= np.median(offsets) if len(offsets) else 0
         return np.r_[level, np.zeros(len(self.structure.within) - 1), effects]
 
     def unit_shares(self, point: NDArray) -> NDArray:
+        """Each unit's fitted share of the class at a point."""
         area = self._sums(point)[0]
         return area[:, 1] / area.sum(1).clip(1e-300)
 
     @cached_property
-    def _mean(self) -> float:
+    def _mean_share(self) -> float:
         mean = self.shares.mean() if len(self.shares) else 0.5
         return float(np.clip(mean, 1e-9, 1 - 1e-9))
 
     @cached_property
-    def _places(self) -> sparse.csr_array:
-        """(unit, place) of ones."""
+    def _unit_places(self) -> sparse.csr_array:
+        """The (unit, place) matrix with a one at each unit's place."""
         place = self.structure.place
         return sparse.csr_array((np.ones(len(place)), (np.arange(len(place)), place)))
 
     def _sums(self, point: NDArray) -> tuple[NDArray, NDArray]:
+        """`Sample.sums` at a point: the (unit, 2) areas and their (unit, term) slopes."""
         b, u = np.split(point, [len(self.structure.within)])
         return self.sample.sums(self.structure.scaling.to_raw() @ b, u[self.structure.place])
 
 
 def _by_place(units: sparse.csr_array, values: NDArray, structure: Structure) -> sparse.csr_array:
-    """(observation, place), from a value for each of the (observation, unit) entries."""
+    """An (observation, place) matrix of `values`, one for each entry of (observation, unit)."""
     entries = values, structure.place[units.indices], units.indptr
     return sparse.csr_array(entries, (units.shape[0], len(structure.rank)))

@@ -27,7 +27,10 @@ _RIDGE = 0.01  # on the effects, so that a remote island's falls back to zero
 
 @dataclass(frozen=True)
 class Groups:
-    """Each term but the intercept is in a group, and each group in a family."""
+    """Which terms share a penalty.
+
+    Each term but the intercept is in a group, and each group in a family.
+    """
 
     of_term: NDArray
     family: NDArray
@@ -46,10 +49,11 @@ class Penalties:
     variances: NDArray  # v, by group
 
     def ridge(self, groups: Groups) -> NDArray:
+        """The penalty on each term's squared coefficient, the intercept first."""
         return np.r_[INTERCEPT_PENALTY, 1 / self.variances[groups.of_term]]
 
     def with_smoothing(self, log_smoothing: float) -> Self:
-        """Another λ, keeping the coefficients' variances in proportion to the effects'."""
+        """A copy with another λ, whose variances keep their proportion to the effects'."""
         smoothing = np.exp(log_smoothing)
         return type(self)(smoothing, self.variances * self.smoothing / smoothing)
 
@@ -65,6 +69,7 @@ class WorkingModel:
     kept: NDArray | bool = True  # the observations that count
 
     def rows(self, kept: NDArray) -> Self:
+        """A copy in which only the observations flagged in `kept` count."""
         return replace(self, kept=kept)
 
     def residuals(self, b: NDArray, u: NDArray) -> NDArray:
@@ -89,25 +94,28 @@ class Reduced:
         self._freedom = max(kept.sum() - 1, 1)
 
     def coefficients(self, penalty: NDArray) -> NDArray:
+        """The coefficients b that solve the model under a (term, term) penalty."""
         return np.linalg.solve(self._penalised(penalty), self.score)
 
     def effects(self, coefficients: NDArray) -> NDArray:
+        """The places' effects u that fit best, given the coefficients."""
         return self._factors.effects(np.append(-coefficients, 1))
 
     def dispersion(self, ridge: NDArray) -> float:
-        """φ."""
+        """The noise variance φ, estimated under a ridge penalty on each term."""
         return self.dispersion_at(self.coefficients(np.diag(ridge)))
 
     def dispersion_at(self, coefficients: NDArray) -> float:
-        """φ, given the coefficients that solve the model under some penalty."""
+        """The noise variance φ, given the coefficients that solve the model under some penalty."""
         left = self._squares - self.score @ coefficients
         return max(left, 1e-10 * self._squares, 1e-100) / self._freedom
 
     def inverse(self, penalty: NDArray) -> NDArray:
+        """The inverse of the penalised information: the coefficients' covariance over φ."""
         return np.linalg.inv(self._penalised(penalty))
 
     def unexplained(self, ridge: NDArray) -> float:
-        """The part of the differences between neighbours that the terms do not account for."""
+        """The fraction of the differences between neighbours that the terms do not account for."""
         without_terms = self._squares - self.score[0] ** 2 / self.information[0, 0]
         return min(self.dispersion(ridge) * self._freedom / max(without_terms, 1e-100), 1.0)
 
@@ -125,6 +133,7 @@ class Reduced:
         return float((data * prior / (data + prior)).sum())
 
     def _penalised(self, penalty: NDArray) -> NDArray:
+        """The information plus a penalty, with a tiny ridge against rounding."""
         rounding = 1e-11 * np.diag(self.information).max() * np.eye(len(penalty))
         return self.information + penalty + rounding
 
@@ -148,7 +157,10 @@ def reml_step(model: WorkingModel, old: Penalties, groups: Groups) -> tuple[Pena
 
 
 def update_variances(reduced: Reduced, penalties: Penalties, groups: Groups) -> Penalties:
-    """Fellner-Schall steps: a variance is a sum of squares over its degrees of freedom."""
+    """Re-estimate the groups' variances by Fellner-Schall steps.
+
+    In each step, a variance is a sum of squares over its degrees of freedom.
+    """
     for _ in range(8 if len(groups.family) else 0):
         ridge = penalties.ridge(groups)
         inverse = reduced.inverse(np.diag(ridge))
@@ -164,7 +176,7 @@ def update_variances(reduced: Reduced, penalties: Penalties, groups: Groups) -> 
 
 
 def neighbour_precision(places: NDArray, widths: NDArray | None) -> sparse.csc_array:
-    """Q, such that u'Qu sums the squared differences between neighbours.
+    """The sparse matrix Q such that u'Qu sums the squared differences between neighbours.
 
     Neighbours are joined in the Delaunay triangulation of the (unit, 3) `places`, so a gap or an
     island needs no special case. An edge's weight falls once it is longer than the units are wide.
@@ -191,6 +203,7 @@ def ground_order(places: NDArray) -> NDArray:
 
 
 def _edges(places: NDArray) -> NDArray:
+    """The pairs of neighbouring places in the Delaunay triangulation, with shape (2, edge)."""
     if len(places) < 4:
         return np.array(list(combinations(range(len(places)), 2))).T
     # A stereographic projection keeps circles, and so the triangulation, on any part of the globe.

@@ -19,7 +19,7 @@ class SaddlePoint:
 
     def __init__(self, precision: sparse.csc_array, effects: sparse.csr_array) -> None:
         self.precision = precision
-        (n_observations, n_places) = effects.shape
+        n_observations, n_places = effects.shape
         ones = sparse.csr_array(
             (np.ones(effects.nnz), effects.indices, effects.indptr), effects.shape
         )
@@ -31,9 +31,9 @@ class SaddlePoint:
 
         links = sparse.tril(precision, -1, "coo")
         self._size = len(rank)
-        of_links = self._below(self._places[links.row], self._places[links.col])
+        of_links = self._in_lower_triangle(self._places[links.row], self._places[links.col])
         observation = self._observations.repeat(np.diff(effects.indptr))
-        of_effects = self._below(observation, self._places[effects.indices])
+        of_effects = self._in_lower_triangle(observation, self._places[effects.indices])
         row, column = self._filled(*np.hstack([of_links, of_effects]))
         order = np.argsort(column, kind="stable")
         position = np.empty_like(order)
@@ -46,15 +46,18 @@ class SaddlePoint:
         self._of_effects = np.searchsorted(keys, [1, self._size] @ of_effects)
         self._links = np.zeros(len(keys))
         self._links[np.searchsorted(keys, [1, self._size] @ of_links)] = links.data
-        self._own = precision.diagonal()
+        self._precision_diagonal = precision.diagonal()
 
     def factorise(self, smoothing: float, effects: NDArray, data: NDArray) -> "Factors":
-        """Under λ and Z's entries, with (observation, column) data on the right-hand side."""
+        """Factorise the system for a λ and Z's entries, with (observation, column) data.
+
+        The data are the right-hand sides.
+        """
         values = smoothing * self._links
         np.add.at(values, self._of_effects, effects)
         diagonal = np.full(self._size, -1.0)
         sides = np.zeros((self._size, data.shape[1]))
-        diagonal[self._places] = smoothing * self._own
+        diagonal[self._places] = smoothing * self._precision_diagonal
         sides[self._observations] = data
         eliminate(self._starts, self._rows, *self._by_row, values, diagonal, sides)
         return Factors((self._starts, self._rows, values), diagonal, sides, self._places)
@@ -63,20 +66,23 @@ class SaddlePoint:
         """The rows and columns of L's entries below the diagonal, row after row."""
         given = self._starts_of(row), column[np.argsort(row)]
         count = fill(*given, np.empty((0, 2), np.int64))
-        fill(*given, entries := np.empty((count, 2), np.int64))
+        entries = np.empty((count, 2), np.int64)
+        fill(*given, entries)
         return entries.T
 
     def _starts_of(self, groups: NDArray) -> NDArray:
+        """Where each row or column starts once entries are sorted by `groups`, and then the end."""
         return np.r_[0, np.bincount(groups, minlength=self._size).cumsum()]
 
     @staticmethod
-    def _below(row: NDArray, column: NDArray) -> NDArray:
+    def _in_lower_triangle(row: NDArray, column: NDArray) -> NDArray:
+        """The (2, entry) rows and columns of these entries, mirrored to below the diagonal."""
         return np.array([np.maximum(row, column), np.minimum(row, column)])
 
 
 @dataclass(frozen=True, eq=False)
 class Factors:
-    """L D L', with L⁻¹ times the data."""
+    """The system's factors L D L', with L⁻¹ times the data in `sides`."""
 
     triangle: tuple[NDArray, NDArray, NDArray]
     diagonal: NDArray
@@ -88,7 +94,7 @@ class Factors:
         return -(self.sides.T / self.diagonal) @ self.sides
 
     def effects(self, weights: NDArray) -> NDArray:
-        """Those that best fit a weighted sum of the data's columns."""
+        """The places' effects that best fit a weighted sum of the data's columns."""
         solution = self.sides @ weights / self.diagonal
         substitute_back(*self.triangle, solution)
         return solution[self.places]

@@ -20,7 +20,7 @@ _TASK_VALUES = 2**22
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """Members in order of unit, all of them usable."""
+    """The terms, areas and offsets of the sampled members, all usable and in order of unit."""
 
     terms: NDArray  # (member, term), as the design gives them
     area: NDArray
@@ -68,17 +68,20 @@ class Sample:
 
         def inside(rows: slice) -> tuple[NDArray, NDArray]:
             unit = self.unit[rows]
-            part = self.area[rows]
+            member_area = self.area[rows]
             contrasts = (self.terms[rows] - centres[unit]).astype(float, copy=False)
-            squares = np.einsum("i,it,it->t", part, contrasts, contrasts)
-            contrasts *= np.sqrt(part * per_area[unit])[:, None]
+            squares = np.einsum("i,it,it->t", member_area, contrasts, contrasts)
+            contrasts *= np.sqrt(member_area * per_area[unit])[:, None]
             return squares, contrasts.T @ contrasts
 
         squares, within = self._pieces().reduce(inside)
         return mean, (squares + area @ (unit_means - mean) ** 2) / area.sum(), within
 
     def index(self, coefficients: NDArray) -> NDArray:
-        """By (row, member), (row, term) coefficients times the terms, plus any offsets."""
+        """The index of each sampled member, offsets included, with shape (row, member).
+
+        `coefficients` is (row, term).
+        """
         factors = np.array(coefficients, order="C")
         index = np.empty((len(factors), len(self.area)))
         self._pieces().map(
@@ -87,19 +90,25 @@ class Sample:
         return index + self.offsets if len(self.offsets) else index
 
     def indexed(self, coefficients: NDArray) -> Chunks[Indexed]:
+        """The members with their indices under these coefficients, in chunks for calibration."""
         return Chunks(list(Indexed.of(self.index(coefficients), self.area, self.unit).pieces()))
 
     def sums(self, coefficients: NDArray, effects: NDArray) -> tuple[NDArray, NDArray]:
-        """As `logit_sums`, by unit, where there is one offset at most."""
+        """Sum a binary logit by unit, with one of `effects` for each unit and one offset at most.
+
+        Returns the (unit, 2) areas of the rest and of the class, and the class's (unit, term)
+        slopes.
+        """
         offset = self.offsets[0] if len(self.offsets) else np.zeros(len(self.area))
 
-        def of(units: slice) -> tuple[NDArray, NDArray]:
+        def sum_units(units: slice) -> tuple[NDArray, NDArray]:
             starts = self.starts[units.start : units.stop + 1]
             return logit_sums(self.terms, self.area, offset, starts, coefficients, effects[units])
 
         step = max(len(effects) * _TASK_VALUES // self.terms.size, 1)
-        areas, slopes = zip(*Chunks(slices(len(effects), step)).map(of), strict=True)
+        areas, slopes = zip(*Chunks(slices(len(effects), step)).map(sum_units), strict=True)
         return np.vstack(areas), np.vstack(slopes)
 
     def _pieces(self) -> Chunks[slice]:
+        """Slices of the members that each fit the cache."""
         return Chunks(slices(len(self.area), piece_size(self.terms.shape[1])))

@@ -20,7 +20,7 @@ from geoagg.models.spatial.penalties import (
 _ROUNDS = 5
 _FIRST_VARIANCE = 0.2
 # Unit means say nothing of contrasts inside units, and overstate them when a layer is only a proxy.
-# So those are penalised too, by this much times the part of the signal left unexplained.
+# So those are penalised too, by this much times the fraction of the signal left unexplained.
 _CONTRAST_PENALTY = 0.015
 _FULL_TRUST = 0.999
 
@@ -37,6 +37,8 @@ class Candidate:
 
 @dataclass(frozen=True, kw_only=True)
 class ClassFit:
+    """One class's final fit, after its slopes are shrunk by the trust in the layers."""
+
     coefficients: NDArray  # standardised
     covariance: NDArray
     unit_shares: NDArray
@@ -56,7 +58,10 @@ class ClassSearch:
     steps: int
 
     def by_reml(self) -> Candidate:
-        """Alternate REML steps for the penalties with scoring steps. Only the last converges."""
+        """Fit under penalties that REML chooses.
+
+        REML steps alternate with scoring steps, and only the last round is run to convergence.
+        """
         likelihood = self.likelihood
         structure = self.likelihood.structure
         if not likelihood.is_informative:
@@ -79,7 +84,7 @@ class ClassSearch:
             return kept.coefficients(_penalty(kept, chosen, structure))
 
         dispersion = reduced.dispersion(penalties.ridge(structure.groups))
-        held_out = self._judge(optimum, estimate, self._plain())
+        held_out = self._judge(optimum, estimate, self._held_out_without_layers())
         return Candidate(held_out, optimum, dispersion, penalties.smoothing)
 
     def by_ridge(self, smoothing: float, ridge: float, by_reml: ClassFit) -> Candidate:
@@ -136,6 +141,7 @@ class ClassSearch:
         )
 
     def _judge(self, optimum: Optimum[Scoring], estimate: Estimator, plain: HeldOut) -> HeldOut:
+        """The held-out errors of an optimum, beside those of smoothing alone in `plain`."""
         last = optimum.evaluation
         at = optimum.evaluation.linearised
         if last.smoothing != SMOOTHING:
@@ -143,7 +149,7 @@ class ClassSearch:
             at = self.likelihood.linearise(self._with_effects(b, SMOOTHING))
         return plain.with_layers(self.likelihood, at, estimate)
 
-    def _plain(self) -> HeldOut:
+    def _held_out_without_layers(self) -> HeldOut:
         best = self._effects_given(np.zeros(len(self.likelihood.structure.within)), SMOOTHING)
         return HeldOut.plain(self.likelihood, best.evaluation.linearised)
 
@@ -153,12 +159,14 @@ class ClassSearch:
         return np.r_[level, b[1:], effects]
 
     def _effects_given(self, b: NDArray, smoothing: float) -> Optimum[Scoring]:
+        """The optimum of the intercept and the effects, with the slopes held at those of `b`."""
         given = self.likelihood.given(b)
         penalty = np.array([[INTERCEPT_PENALTY]])
         return _maximise(given, given.start(), smoothing, penalty, self.steps)
 
 
 def _penalty(reduced: Reduced, penalties: Penalties, structure: Structure) -> NDArray:
+    """The (term, term) penalty P: the groups' ridges, plus that on contrasts inside units."""
     ridge = penalties.ridge(structure.groups)
     contrast = _CONTRAST_PENALTY * reduced.unexplained(ridge) * reduced.contrast_weight()
     return np.diag(ridge) + contrast * structure.within
@@ -172,7 +180,10 @@ def _maximise(
     steps: int,
     known: Linearised | None = None,
 ) -> Optimum[Scoring]:
-    """`known` spares a pass over the sample if the search starts there."""
+    """Maximise the penalised likelihood in at most `steps` scoring steps.
+
+    `known` spares a pass over the sample if the search starts there.
+    """
 
     def objective(point: NDArray) -> Scoring:
         here = (
