@@ -18,6 +18,7 @@ _COLOURS = {"Progress": "dim", "Note": "dim", "Warning": "yellow", "Error": "bol
 
 
 def say(kind: str, message: str) -> None:
+    """Print a progress line, note, warning or error to stderr, without any address's secrets."""
     from rich.text import Text
 
     text = Text.assemble((f"{kind}: ", _COLOURS[kind]), _printable(censored(message)))
@@ -51,7 +52,7 @@ def progress_bar() -> Iterator[None]:
 
 
 def print_summary(summary: Mapping[str, Any]) -> None:
-    """A line a fact, and a small table for a fact that has rows."""
+    """Print a line for each fact, or a small table for a fact that has rows."""
     shown = {key: value for key, value in summary.items() if value not in (None, [], {})}
     width = max(map(len, shown), default=0) + 2
     for key, value in shown.items():
@@ -62,6 +63,7 @@ def print_summary(summary: Mapping[str, Any]) -> None:
 
 
 def _lines(value: Any) -> list[str]:
+    """A fact as lines of text: an aligned table if it has rows, and otherwise one line."""
     if isinstance(value, Mapping) and all(isinstance(row, Mapping) for row in value.values()):
         value = [{"": name, **row} for name, row in value.items()]
     if not (isinstance(value, list) and isinstance(value[0], Mapping)):
@@ -72,6 +74,7 @@ def _lines(value: Any) -> list[str]:
 
 
 def _text(value: Any) -> str:
+    """A value as text for one line of the summary."""
     match value:
         case bool():
             return "yes" if value else "no"
@@ -87,7 +90,7 @@ def _text(value: Any) -> str:
 
 
 def _printable(text: str) -> str:
-    """Names from users' files must not steer the terminal."""
+    """Replace control characters by "?", so that names from files cannot steer the terminal."""
     return "".join(c if c.isprintable() or c == "\n" else "?" for c in text)
 
 

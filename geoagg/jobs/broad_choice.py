@@ -30,55 +30,60 @@ _MARKS = {"1": 1, "1.0": 1, "true": 1, "yes": 1, "0": 0, "0.0": 0, "false": 0, "
 
 
 def run_broad_choice(job: BroadChoiceJob, to: Destination) -> dict[str, Any]:
+    """Fit the job's model, write its results, and return their summary."""
     with staged_run(job, to) as runner:
         model = BroadChoiceLogit(job.formula, *_read(job), **job.part(RoleSettings))
         fit = model.fit(method=job.method, clusters=job.cluster, **job.covariance())
-        tables = _tables(job, model, fit)
+        tables = _result_tables(job, model, fit)
         facts = {"method": fit.method, "choosers": fit.nobs, "groups": len(tables["groups"])}
         probability = None if job.units is None else xr.DataArray(fit.predict())
         return runner.write_results(fit, facts, tables, probability)
 
 
 def _read(job: BroadChoiceJob) -> tuple[pd.DataFrame, Any]:
-    """The choosers, with choices spelled as the alternatives spell them, and those."""
+    """Read the choosers and any alternatives, with choices spelled as the alternatives are."""
     variables = parse_formula(job.formula).variables
-    own = [job.choice, job.chooser_id, job.cluster]
-    theirs = [job.group, job.alternative_id]
-    options: pd.DataFrame | xr.Dataset | None = None
+    chooser_columns = [job.choice, job.chooser_id, job.cluster]
+    label_columns = [job.group, job.alternative_id]
+    alternatives: pd.DataFrame | xr.Dataset | None = None
     if job.units and job.id:
-        people = _table(job, job.choosers, own, [job.weights])
+        people = _read_table(job, job.choosers, chooser_columns, [job.weights])
         layers = LayerSettings(**job.part(RasterSettings))
-        options = overlay_layers(layers, as_units(job.units, job.id), job.id)
-        _respell(variables, [people], taken=covariates(options))
-        known = options.indexes["unit_id"].to_series()
+        alternatives = overlay_layers(layers, as_units(job.units, job.id), job.id)
+        _respell(variables, [people], taken=covariates(alternatives))
+        known = alternatives.indexes["unit_id"].to_series()
     elif job.alternatives is None:
-        people = _table(job, job.choosers, own + theirs, [job.weights, job.market_share])
+        people = _read_table(
+            job, job.choosers, chooser_columns + label_columns, [job.weights, job.market_share]
+        )
         _respell(variables, [people])
-        known = _labels(people, theirs)
+        known = _labels(people, label_columns)
     else:
-        people = _table(job, job.choosers, own, [job.weights])
-        options = _table(job, job.alternatives, theirs, [job.market_share])
-        _respell(variables, [people, options])
-        known = _labels(options, theirs)
+        people = _read_table(job, job.choosers, chooser_columns, [job.weights])
+        alternatives = _read_table(job, job.alternatives, label_columns, [job.market_share])
+        _respell(variables, [people, alternatives])
+        known = _labels(alternatives, label_columns)
     people[job.choice] = _choices(people, job, known)
-    return people, options
+    return people, alternatives
 
 
-def _table(
+def _read_table(
     job: BroadChoiceJob, source: Input, labels: Sequence[str | None], numbers: Sequence[str | None]
 ) -> pd.DataFrame:
-    """A table with the named columns under the job's spelling, and rows counted from 1."""
+    """Read a table, with the named columns under the job's spelling and rows counted from 1."""
     variables = parse_formula(job.formula).variables
     text = [name for name in labels if name and name not in variables]
-    table = read_table(path := local_source(source), text=text, **source.options)
+    path = local_source(source)
+    table = read_table(path, text=text, **source.options)
     for name in filter(None, [*labels, *numbers]):
         table = table.rename(columns={find_column(table, name, source=path): name})
     return table.set_axis(pd.RangeIndex(1, len(table) + 1, name="row"))
 
 
-def _tables(
+def _result_tables(
     job: BroadChoiceJob, model: BroadChoiceLogit, fit: BroadChoiceResults
 ) -> dict[str, pd.DataFrame]:
+    """The tables to write, by name: the groups' shares, and those that the job asks for."""
     shares = {"observed_share": fit.observed_shares(), "fitted_share": fit.predict(by="group")}
     tables = {"groups": pd.DataFrame(shares).rename_axis("group")}
     if job.alternative_id and job.method == "exact":
@@ -111,11 +116,12 @@ def _respell(
 
 
 def _labels(table: pd.DataFrame, names: Sequence[str | None]) -> pd.Series:
+    """The distinct values in the named columns."""
     return pd.Series(table[list(filter(None, names))].to_numpy().ravel()).dropna().drop_duplicates()
 
 
 def _choices(people: pd.DataFrame, job: BroadChoiceJob, known: pd.Series) -> pd.Series:
-    """Labels as `known` spells them; or, where they vary within a chooser, marks of 0 and 1."""
+    """The choices as `known` spells them; or, where they vary within a chooser, as 0 and 1."""
     written = people[job.choice]
     if job.chooser_id and (written.groupby(people[job.chooser_id]).nunique(False) > 1).any():
         return written.map(lambda cell: _MARKS.get(str(cell).lower(), cell))

@@ -16,7 +16,7 @@ from geoagg.settings.table import LayerSettings
 
 
 def rasters_of(job: LayerSettings) -> Sequence[Input]:
-    """A table that gives the units gives the layers too, unless there are others."""
+    """The job's rasters. If it has none, a table of cells that gives the units stands in."""
     units = getattr(job, "units", None)
     if units is None or not is_cell_table(units.source):
         return job.rasters
@@ -28,7 +28,7 @@ def rasters_of(job: LayerSettings) -> Sequence[Input]:
 
 
 def cells_of(job: LayerSettings, id: str, file: Input | None = None) -> CellTable | None:
-    """The job's table of cells, if it has one; or only if that is `file`."""
+    """Read the job's table of cells, or return None. With `file`, only that file counts."""
     for given in map(as_written, filter(None, [getattr(job, "units", None), *job.rasters])):
         if is_cell_table(given.source) and (file is None or _is_same_file(given, file)):
             crs, encoding = map(given.options.get, ("crs", "encoding"))
@@ -37,13 +37,19 @@ def cells_of(job: LayerSettings, id: str, file: Input | None = None) -> CellTabl
 
 
 def figures_in_cells(job: LayerSettings, id: str, table: Input) -> pd.DataFrame | None:
-    """A row a unit, where `table` is the table of cells and repeats each figure for each cell."""
+    """The figures with a row for each unit, if `table` is the table of cells; otherwise None.
+
+    Such a table repeats each figure for each cell of its unit.
+    """
     cells = cells_of(job, id, table)
     return None if cells is None else cells.by_unit(id)[1]
 
 
 def without_unit_columns(ds: xr.Dataset, job: LayerSettings, id: str) -> xr.Dataset:
-    """A column that never varies inside a unit is its id or area, or the very figure to map."""
+    """Drop the layers that are columns of a table of cells and never vary inside a unit.
+
+    Such a column is the unit's id or area, or the very figure to map.
+    """
     cells = cells_of(job, id)
     if cells is None or not key_columns(cells.rows, id):
         return ds

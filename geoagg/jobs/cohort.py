@@ -16,6 +16,7 @@ from geoagg.settings.table import CohortJob, Destination
 
 
 def run_cohort(job: CohortJob, to: Destination) -> dict[str, Any]:
+    """Fit the job's model, write its results, and return their summary."""
     with staged_run(job, to) as runner:
         grouping = Grouping(job.cohort, job.period, job.age, job.cohort_width, job.period_width)
         frame = _read(job, grouping)
@@ -39,17 +40,19 @@ def run_cohort(job: CohortJob, to: Destination) -> dict[str, Any]:
 
 
 def _read(job: CohortJob, grouping: Grouping) -> pd.DataFrame:
-    """The columns that the job names, under its spelling of them."""
+    """Read the columns that the job names, under its spelling of them."""
     variables = Equation.parse(job.formula).variables
     keys = [*grouping.traits, job.period, *filter(None, [job.cluster])]
     # As numbers, the periods 2020.1 and 2020.10 would be one.
     labels = [key for key in keys if key not in (*variables, *grouping.quantities)]
-    table = read_table(path := local_source(job.table), text=labels, **job.table.options)
+    path = local_source(job.table)
+    table = read_table(path, text=labels, **job.table.options)
     names = [*keys, *variables]
     return pd.DataFrame({name: table[find_column(table, name, source=path)] for name in names})
 
 
 def _clusters(job: CohortJob, frame: pd.DataFrame, grouping: Grouping) -> pd.Series | None:
+    """Each cohort's cluster, or None if the job names none. A cohort in several is refused."""
     if job.cluster is None:
         return None
     labels = frame.groupby(grouping.cohorts_of(frame), observed=True)[job.cluster]
@@ -62,6 +65,7 @@ def _clusters(job: CohortJob, frame: pd.DataFrame, grouping: Grouping) -> pd.Ser
 
 
 def _facts(fit: CohortResults) -> dict[str, Any]:
+    """What the run's summary says of the fit."""
     details = fit.state()["details"]
     return {
         "method": fit.method,
@@ -76,6 +80,7 @@ def _facts(fit: CohortResults) -> dict[str, Any]:
 
 
 def _overidentification(fit: CohortResults) -> dict[str, float] | None:
+    """The test's result, or None and a note if there are too few cohorts for it."""
     try:
         test = fit.overidentification_test()
     except EstimationError as error:

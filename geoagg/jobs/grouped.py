@@ -24,6 +24,7 @@ _CURVE_STEPS = 21
 
 
 def run_grouped(job: GroupedJob, to: Destination) -> dict[str, Any]:
+    """Fit the job's model, write its results and any map, and return their summary."""
     with staged_run(job, to) as runner:
         polygons = None if job.units is None else as_units(job.units, job.id)
         rasters, declared = layer_arguments(job.rasters, job.categorical)
@@ -47,18 +48,24 @@ def run_grouped(job: GroupedJob, to: Destination) -> dict[str, Any]:
             grid = as_layer(job.grid)
             mask = as_layer(job.mask)
             probability = fit.predict(overlay(rasters, polygons, job.id, grid, mask, coded))
-        return runner.write_results(fit, facts, _tables(job, fit, ds, counts), probability)
+        return runner.write_results(fit, facts, _result_tables(job, fit, ds, counts), probability)
 
 
 def _points(job: GroupedJob) -> str | pd.DataFrame:
-    """Only a table has a dialect. Without one, the file may hold geometry."""
+    """The points as a table if the job gives options for reading one, and otherwise their path.
+
+    Without such options, the file may hold geometry.
+    """
     path = local_source(job.points)
     dialect = job.points.options
     return read_table(path, text=job.id, **dialect) if dialect else path
 
 
 def _every_layer(job: GroupedJob, layers: Sequence[str], ds: xr.Dataset) -> str:
-    """The points' own columns may hold ids and outcomes, so they are never used unasked."""
+    """The default formula: every layer that is not the offset, cost or regime.
+
+    The points' own columns may hold ids and outcomes, so they are never used unasked.
+    """
     taken = job.offset, job.cost, job.regime
     if not (free := [name for name in layers if name not in taken]):
         columns = listing(covariates(ds), 30) or "none"
@@ -80,9 +87,10 @@ def _can_map(job: GroupedJob, fit: GroupedResults, layers: Sequence[str]) -> boo
     return False
 
 
-def _tables(
+def _result_tables(
     job: GroupedJob, fit: GroupedResults, ds: xr.Dataset, counts: pd.Series
 ) -> dict[str, pd.DataFrame]:
+    """The tables to write, by name: units, predictions, and any effects and subsidies."""
     ids = ds.indexes["unit_id"]
     names = ["unit", *ids.names[1:]]
     given = fit.predict(ds, counts, proportions=job.proportions)
@@ -122,12 +130,15 @@ def _read_counts(job: GroupedJob, unit_ids: pd.Index) -> tuple[pd.Series, pd.Ser
             f"{path} has {counted(blank.sum(), 'count')} with no {listing(keys)}, such as "
             f"{table.loc[blank, figures].iloc[0]}. Fill in the unit, or delete a row of totals."
         )
-    levels = [_as_units(table[key], unit_ids.unique(level)) for level, key in enumerate(keys)]
+    levels = [
+        _spelled_as_known(table[key], unit_ids.unique(level)) for level, key in enumerate(keys)
+    ]
     ids = pd.MultiIndex.from_arrays(levels, names=unit_ids.names) if keys[1:] else levels[0]
     return table[figures].set_axis(ids), None if grouping is None else table[grouping].set_axis(ids)
 
 
 def _only_figures(table: pd.DataFrame, path: str) -> str:
+    """The name of the one column that could hold the counts. None or several is an error."""
     numeric = [name for name in table if pd.api.types.is_numeric_dtype(table[name])]
     candidates = [name for name in numeric if table[name].notna().any()] or list(table)
     if len(candidates) != 1:
@@ -138,7 +149,8 @@ def _only_figures(table: pd.DataFrame, path: str) -> str:
     return str(candidates[0])
 
 
-def _as_units(written: pd.Series, known: pd.Index) -> pd.Index:
+def _spelled_as_known(written: pd.Series, known: pd.Index) -> pd.Index:
+    """The ids as `known` spells them. One that matches none stays as it was written."""
     found = match_ids(written, known).positions
     labels = np.where(found >= 0, known.to_numpy(object)[found], written.to_numpy(object))
     return pd.Index(labels).infer_objects()

@@ -42,7 +42,7 @@ class Extent:
 
 @dataclass(frozen=True, eq=False)
 class Lattice:
-    """Lattice cells are whole blocks of grid cells, counted from the grid's corner."""
+    """A coarse grid whose cells are whole blocks of the map's, counted from its corner."""
 
     layout: NDArray  # as kernels.fields describes it
     shape: tuple[int, int]
@@ -50,7 +50,7 @@ class Lattice:
 
     @classmethod
     def over(cls, extent: Extent, per_unit: float, most_cells: int) -> Self:
-        """About `per_unit` lattice cells across a typical unit, or fewer to fit `most_cells`."""
+        """A lattice of about `per_unit` cells across a typical unit, or fewer for `most_cells`."""
         first = extent.first
         last = extent.last
         width = extent.unit_width
@@ -74,7 +74,10 @@ class Lattice:
     def gather(
         self, shares: NDArray, area: NDArray, cell: NDArray, starts: NDArray
     ) -> tuple[NDArray, NDArray, NDArray]:
-        """As the kernel of that name."""
+        """Merge the members of each run that share a lattice cell.
+
+        Returns each merged member's run, its flat lattice cell, and its area in each class.
+        """
         return gather(shares, area, cell, starts, self.layout, np.array(self.shape))
 
     def blur(self, values: NDArray, widths: float | NDArray) -> NDArray:
@@ -85,7 +88,7 @@ class Lattice:
         return images.reshape(values.shape)
 
     def field(self, values: NDArray) -> "Field":
-        """(row, flat cell) values as a field."""
+        """The field that interpolates these (row, flat cell) values."""
         by_cell = np.ascontiguousarray(values.T, np.float32)
         return Field(self.layout, by_cell.reshape(*self.shape, len(values)))
 
@@ -98,11 +101,15 @@ class Field:
     values: NDArray  # (lattice row, lattice column, row of the index)
 
     def add_to(self, index: NDArray, cell: NDArray) -> None:
+        """Add the field's value at each member's cell to a (row, member) index, in place."""
         add_field(index, np.ascontiguousarray(cell, np.int64), self.layout, self.values)
 
 
 def _blurred_down(images: NDArray, deviation: float) -> NDArray:
-    """As scipy.ndimage's filter with zeros outside, but many times faster as matrix products."""
+    """Gaussian blur down the rows of (image, row, column) values, with zeros outside.
+
+    It equals scipy.ndimage's filter, but is many times faster as matrix products.
+    """
     reach = int(_BLUR_REACH * deviation + 0.5)
     height = images.shape[1]
     if not reach:
@@ -114,8 +121,8 @@ def _blurred_down(images: NDArray, deviation: float) -> NDArray:
         bottom = min(top + _BLUR_STRIP, height)
         first = max(top - reach, 0)
         last = min(bottom + reach, height)
-        part = band[: bottom - top, first - top + reach : last - top + reach]
-        np.matmul(part, images[:, first:last], out=blurred[:, top:bottom])
+        strip_weights = band[: bottom - top, first - top + reach : last - top + reach]
+        np.matmul(strip_weights, images[:, first:last], out=blurred[:, top:bottom])
     return blurred
 
 

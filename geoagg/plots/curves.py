@@ -22,7 +22,10 @@ class ClassCurve(NamedTuple):
 
 @dataclass(frozen=True)
 class Response:
-    """A category's `levels` stand at 0, 1, 2 and so on, with the classes side by side."""
+    """One variable's curves for every class, as positions on a chart that reaches up to `top`.
+
+    A category's `levels` stand at 0, 1, 2 and so on, with the classes side by side.
+    """
 
     quantity: str
     levels: list[Any]
@@ -31,6 +34,7 @@ class Response:
 
     @classmethod
     def of(cls, curve: pd.DataFrame) -> Self:
+        """Lay out one variable's rows of `response_curves()`."""
         quantity = "rate" if "rate" in curve else "share"
         levels = levels_of(curve)
         classes = curve.groupby("class", sort=False)

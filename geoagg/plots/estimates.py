@@ -22,7 +22,9 @@ def plot_response(
     if curves.empty:
         raise InputError("The model has no variable, so there is no response curve to draw.")
     variables = curves["variable"].unique().tolist()
-    check_choice("variable", variable := variables[0] if variable is None else variable, variables)
+    if variable is None:
+        variable = variables[0]
+    check_choice("variable", variable, variables)
     ax = axes_or_new(ax)
     curve = curves[curves["variable"] == variable]
     response = Response.of(curve)
@@ -48,7 +50,7 @@ def plot_coefficients(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
 
 
 def _draw_response(response: Response, ax: Axes) -> list[Any]:
-    """One variable's lines, or its levels' points, with no names. Returns a handle a class."""
+    """Draw one variable's lines, or its levels' points. Returns a legend handle for each class."""
     levels = response.levels
     handles = []
     for colour, x, y, lower, upper in response.series:
@@ -70,6 +72,7 @@ def _draw_response(response: Response, ax: Axes) -> list[Any]:
 
 
 def as_percent() -> FuncFormatter:
+    """A formatter that labels an axis of shares in percent."""
     return FuncFormatter(lambda share, _: percent(share))
 
 

@@ -25,7 +25,10 @@ _MOST_DECADES = 5
 
 @dataclass(frozen=True)
 class Scale:
-    """`is_exceeded` says that some values lie beyond the ends, and take the ends' colours."""
+    """A colour scale from its first tick to its last.
+
+    `is_exceeded` says that some values lie beyond the ends, and take the ends' colours.
+    """
 
     ticks: NDArray
     colours: str
@@ -37,14 +40,15 @@ class Scale:
     def from_zero(
         cls, *samples: ArrayLike, colours: str = SHARE_COLOURS, covering: float = 0.998
     ) -> Self:
-        """One scale for all the samples, which holds the part `covering` of each."""
+        """One scale for all the samples, which holds the fraction `covering` of each."""
         positive = [values[values > 0] for values in map(_finite, samples) if (values > 0).any()]
         if not positive:
             return cls(np.linspace(0, 1, 5), colours)
         largest = max(values.max() for values in positive)
         top = max(np.quantile(values, covering) for values in positive)
         typical = max(np.median(values) for values in positive)
-        if is_log := bool(top > _SKEW * typical):
+        is_log = bool(top > _SKEW * typical)
+        if is_log:
             highest = (np.ceil if covering == 1 else np.round)(np.log10(top))
             decades = min(highest - np.floor(np.log10(typical)) + 1, _MOST_DECADES)
             ticks = 10 ** np.arange(highest - decades, highest + 1)
@@ -60,7 +64,7 @@ class Scale:
         return cls(np.r_[-ticks[:0:-1], ticks], "RdBu_r", False, bool((sizes > ticks[-1]).any()))
 
     def position(self, values: ArrayLike) -> NDArray:
-        """From 0 at the first tick to 1 at the last. NaN stays NaN."""
+        """Where values lie on the scale, from 0 at the first tick to 1 at the last, or NaN."""
         low = float(self.ticks[0])
         high = float(self.ticks[-1])
         clipped = np.clip(values, low, high)
@@ -69,6 +73,7 @@ class Scale:
         return (clipped - low) / (high - low)
 
     def rgb(self, steps: int) -> NDArray[np.uint8]:
+        """Evenly spaced colours along the scale, with shape (steps, 3)."""
         stops = np.frombuffer(bytes.fromhex(_SCHEMES[self.colours]), np.uint8).reshape(-1, 3)
         at = np.linspace(0, len(stops) - 1, steps)
         channels = [np.interp(at, range(len(stops)), channel) for channel in stops.T]
@@ -76,6 +81,7 @@ class Scale:
 
     @property
     def labels(self) -> list[str]:
+        """The ticks as text, with ≤ or ≥ at an end that stands for values beyond it."""
         labels = list(map(percent if self.is_fraction else amount, self.ticks))
         if self.is_log or (self.is_exceeded and self.ticks[0] < 0):
             labels[0] = "≤" + labels[0]
@@ -85,7 +91,7 @@ class Scale:
 
 
 def percent(share: float) -> str:
-    """``0.0001%``, ``12.5%``."""
+    """Format a share in percent, such as ``0.0001%`` or ``12.5%``."""
     if 0 < abs(share) < 1e-8:
         return f"{100 * share:.2g}%".replace("-", "−")
     text = np.format_float_positional(round(100 * share, 12) + 0.0, 3, fractional=False, trim="-")
@@ -93,6 +99,7 @@ def percent(share: float) -> str:
 
 
 def amount(value: float) -> str:
+    """Format a number with commas and a true minus sign."""
     return f"{value + 0.0:,.10g}".replace("-", "−")
 
 
@@ -102,13 +109,13 @@ def _finite(sample: ArrayLike) -> NDArray:
 
 
 def _round_ticks(top: float, most_steps: int) -> NDArray:
-    """From zero to `top` or just beyond."""
+    """Ticks at round steps from zero to `top` or just beyond."""
     top = float(top) * (1 - 1e-6)  # float32 puts a round number just above itself
     step = round_step(top, most_steps)
     return step * np.arange(np.ceil(top / step) + 1)
 
 
 def round_step(span: float, most_steps: int) -> float:
-    """The least round number of which so many cover `span`."""
+    """The smallest round step that covers `span` in at most `most_steps`."""
     power = 10 ** np.floor(np.log10(span / most_steps))
     return next(step * power for step in _ROUND_STEPS if step * power * most_steps >= span)

@@ -28,7 +28,10 @@ _SYMBOLS = {"metre": " m", "degree": "°"}
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """`rings` are in cells from the window's corner, and their `unit` is a position in `ids`."""
+    """The window of the grid that the maps show, and the polygons' outlines.
+
+    `rings` are in cells from the window's corner, and their `unit` is a position in `ids`.
+    """
 
     grid: Grid
     window: Window
@@ -38,7 +41,7 @@ class Frame:
 
     @classmethod
     def of(cls, record: RunRecord) -> Self:
-        """Around the mapped units, since a stated grid may be far larger."""
+        """Frame a run's mapped units, since a stated grid may be far larger."""
         with rasterio.open(next(iter(record.cell_maps.values()))[0].path) as dataset:
             grid = Grid(dataset.crs.to_wkt(), dataset.transform, dataset.shape)
         polygons = record.polygons
@@ -64,10 +67,11 @@ class Frame:
 
     @property
     def coarsest_step(self) -> int:
+        """The most cells a side that a block may average, and still leave enough blocks."""
         return max(self.window.shape) // _FEWEST_BLOCKS
 
     def block_size(self, step: int) -> str:
-        """``3,670 × 4,670 m``, for a block of `step` cells a side."""
+        """The size of a block of `step` cells a side, as text such as ``3,670 × 4,670 m``."""
         sides = step * abs(self.grid.transform.a), step * abs(self.grid.transform.e)
         unit = crs_of(self.grid.crs).axis_info[0].unit_name
         numbers = " × ".join(f"{float(f'{side:.4g}'):,g}" for side in sides)
@@ -78,7 +82,7 @@ class Frame:
 
         Overviews would be quicker, but are means of means, whose edges fall inside cells.
         """
-        (top, left, bottom, right) = self.window
+        top, left, bottom, right = self.window
         side = step * max(_PIECE // step, 1)
 
         def strip(row: int) -> NDArray:
@@ -92,9 +96,9 @@ class Frame:
             return np.hstack(list(Chunks(range(top, bottom, side)).map(strip)))
 
     def simplified(self, tolerance: float) -> Rings:
-        """The rings, to within so many cells."""
+        """The rings, simplified to within `tolerance` cells."""
         rings = self.rings
-        count = len(self.rings.unit)
+        count = len(rings.unit)
         lines = shapely.linestrings(rings.x, rings.y, indices=rings.spread(np.arange(count)))
         lines = shapely.simplify(lines, tolerance, preserve_topology=False)
         x, y = shapely.get_coordinates(lines).T
@@ -103,10 +107,12 @@ class Frame:
 
 
 def _rings(polygons: gpd.GeoDataFrame, id: str, grid: Grid) -> Rings:
+    """The polygons' rings, in the grid's columns and rows."""
     return Outlines.of(polygons, id).on(grid)[0]
 
 
 def _block_means(values: NDArray, step: int) -> NDArray:
+    """The mean of the cells that have a value, in each block of `step` cells a side."""
     if step == 1:
         return values
 

@@ -17,29 +17,34 @@ _MOST_BORDER = 0.06  # of the land; any more would be a mesh that hides the map
 
 
 class Stills:
-    """The polygons are drawn once, as a picture of their numbers. Each map is then a look-up."""
+    """Draws a frame's maps as PNG pictures.
+
+    The polygons are drawn once, as a picture of their numbers. Each map is then a look-up.
+    """
 
     def __init__(self, frame: Frame, panels: int) -> None:
         lengths = np.array(frame.window.shape) * [frame.stretch, 1]
         side = 900 if panels <= 2 else 480
         self.shape = tuple(np.ceil(side * lengths / lengths.max()).astype(int).tolist())
         self._cells_a_dot = np.divide(frame.window.shape, self.shape)
-        self._numbers = numbers = self._draw_numbers(frame)
+        numbers = self._draw_numbers(frame)
+        self._numbers = numbers
         borders = np.diff(numbers, axis=0, prepend=numbers[:1]) != 0
         borders |= np.diff(numbers, axis=1, prepend=numbers[:, :1]) != 0
         self._borders = borders & (borders.sum() < _MOST_BORDER * (numbers >= 0).sum())
 
     def by_unit(self, shading: Shading, panel: Panel) -> bytes:
-        """A unit with no figure of its own is striped."""
+        """A PNG of the units' values. A unit with no figure of its own is striped."""
         fills = _fills(
             shading.values, shading.scale, np.where(panel.reasons.isna(), _NO_VALUE, _STRIPE)
         )
         picture = np.r_[fills, _OUTSIDE][self._numbers]
-        (rows, columns) = np.indices(self.shape)
+        rows, columns = np.indices(self.shape)
         picture[(picture == _STRIPE) & ((rows + columns) % 6 > 1)] = _NO_VALUE
         return _png(np.where(self._borders, _STRIPE, picture), shading.scale)
 
     def by_cell(self, shading: Shading, step: int) -> bytes:
+        """A PNG of the values of blocks of `step` cells a side."""
         rows, columns = (
             ((np.arange(dots) + 0.5) * cells / step).astype(int)
             for dots, cells in zip(self.shape, self._cells_a_dot, strict=True)
@@ -50,6 +55,7 @@ class Stills:
 
     @staticmethod
     def ramp(scale: Scale) -> bytes:
+        """A PNG of the scale's colours in one row, for a legend."""
         return _png(np.arange(COLOUR_STEPS)[None], scale)
 
     def _draw_numbers(self, frame: Frame) -> NDArray:
@@ -66,12 +72,15 @@ class Stills:
 
 
 def _fills(values: NDArray, scale: Scale, blank: NDArray) -> NDArray:
+    """Each value's position in the palette, with `blank` for NaN."""
     steps = np.rint(scale.position(values) * (COLOUR_STEPS - 1))
     return np.where(np.isnan(steps), blank, steps).astype(np.uint8)
 
 
 def _png(fills: NDArray, scale: Scale) -> bytes:
+    """Encode a picture of positions in the scale's palette."""
     picture = Image.fromarray(fills.astype(np.uint8))
     picture.putpalette(np.vstack([scale.rgb(COLOUR_STEPS), _PLAIN_COLOURS]).tobytes())
-    picture.save(buffer := io.BytesIO(), "png", compress_level=5)
+    buffer = io.BytesIO()
+    picture.save(buffer, "png", compress_level=5)
     return buffer.getvalue()

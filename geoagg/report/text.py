@@ -47,7 +47,7 @@ class TextTable:
 
 
 def number(value: object) -> str:
-    """``84,592,130``, ``0.01235``, or a dash for what is not known."""
+    """Format a value, as in ``84,592,130`` or ``0.01235``, with a dash for NaN."""
     if not isinstance(value, Real):
         return str(value)
     if math.isnan(value):
@@ -63,10 +63,10 @@ def p_value(value: float) -> str:
 def without_folders(message: str, paths: Iterable[str] = ()) -> str:
     """Cut each path or address down to its file's name: a shared page must not reveal the rest.
 
-    Where a path ends in a sentence can only be guessed, but for those that are among `paths`.
+    The end of a path in a sentence can only be guessed, unless the path is among `paths`.
     """
-    message = _ADDRESS.sub(_last_part, message)
-    for folder, name in sorted(_spellings(paths), key=lambda parts: -len(parts[0])):
+    message = _ADDRESS.sub(_file_name, message)
+    for folder, name in sorted(_spellings(paths), key=lambda spelling: -len(spelling[0])):
         below = rf"(?:{re.escape(name)}[/\\]+)?(?={re.escape(name)}|\S*\.\w)"
         message = re.sub(rf"(?<![^\s('\"=]){re.escape(folder)}{below}", "", message)
     return _RELATIVE.sub("", _ROOTED.sub("", message))
@@ -79,9 +79,9 @@ def _spellings(paths: Iterable[str]) -> set[tuple[str, str]]:
         str(one) for path, at in whole for one in (path, at, at.absolute(), os.path.realpath(at))
     ]
     found = (re.fullmatch(r"(.*[/\\])([^/\\]+)[/\\]*", text, re.DOTALL) for text in texts)
-    return {(parts[1], parts[2]) for parts in found if parts}
+    return {(match[1], match[2]) for match in found if match}
 
 
-def _last_part(address: re.Match[str]) -> str:
-    """Without the query or the login, either of which may be a secret."""
+def _file_name(address: re.Match[str]) -> str:
+    """The last segment of an address, without the query or login, which may be secret."""
     return re.split("[/@]", address[0].split("?")[0].rstrip("/"))[-1]

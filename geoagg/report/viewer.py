@@ -17,13 +17,14 @@ from geoagg.report.record import RunRecord
 from geoagg.report.stills import COLOUR_STEPS
 
 _MOST_VALUES = 4_500_000  # they take about 1.5 bytes each in the page
-_PART_PRINTED = 0.035  # of their room, which the pictures and chart of one class and year take
+_FRACTION_PRINTED = 0.035  # of their bytes, taken by one class and year's pictures and chart
+# These two count the empty blocks too, which take memory.
 _MOST_BLOCKS = 40_000_000
-_MOST_BLOCKS_A_MAP = 12_000_000  # with the empty ones, which take memory
+_MOST_BLOCKS_A_MAP = 12_000_000
 _MOST_VERTICES = 300_000
 _VERTICES_A_UNIT = 8
-_FINEST_OUTLINE = 1 / 8
-_OUTLINE_STEPS = 2**14  # of a cell, or across a frame of few cells
+_FINEST_OUTLINE = 1 / 8  # of a cell
+_OUTLINE_STEPS = 2**14  # across a frame of few cells, whose outlines need to be finer
 _LEAST_EXPONENT = -15
 _NO_VALUE = -(2**15)
 _LAST_DIGIT = 10.0 ** (np.arange(37) + _LEAST_EXPONENT - 2)  # what it is worth, by decade
@@ -31,6 +32,8 @@ _BATCH = 2**15  # values, which stay in the processor's cache
 
 
 class Viewer:
+    """Packs a frame's outlines and maps for the page's script."""
+
     def __init__(self, frame: Frame) -> None:
         self._frame = frame
         self._lattice = min(_FINEST_OUTLINE, max(frame.window.shape) / _OUTLINE_STEPS)
@@ -40,46 +43,46 @@ class Viewer:
             if len(rings.x) <= _MOST_VERTICES + _VERTICES_A_UNIT * len(frame.ids):
                 break
             self._lattice *= 2
-        self._units = _pack_json(_units(frame, rings, self._lattice))
+        self._packed_units = _pack_json(_unit_outlines(frame, rings, self._lattice))
 
     def first_step(self, record: RunRecord, offered: Selection, printed: Selection) -> int:
         """How many cells a side to average, for the page to be likely to fit."""
         cells = self._frame.window.size
         maps = len(record.cell_maps[offered.years[0]])
         maps *= len(offered.keys)
-        room = _MOST_VALUES * (1 - _PART_PRINTED * len(printed.keys))
+        most_values = _MOST_VALUES * (1 - _FRACTION_PRINTED * len(printed.keys))
         excess = max(
-            maps * min(cells, record.summary["members"]) / room,
+            maps * min(cells, record.summary["members"]) / most_values,
             maps * cells / _MOST_BLOCKS,
             cells / _MOST_BLOCKS_A_MAP,
         )
         return math.ceil(math.sqrt(excess))
 
     def data(self, panels: dict[Key, Panel], step: int) -> dict[str, Any]:
-        """`panels` are by class and then by year."""
+        """All that the script reads, as JSON types. `panels` are by class and then by year."""
         scales = {s.scale.colours: s.scale for p in panels.values() for s in p.by_unit + p.by_cell}
         frame = self._frame
-        (rows, columns) = self._frame.window.shape
+        rows, columns = frame.window.shape
         corner = {"top": frame.window.top, "left": frame.window.left}
         return {
             "frame": corner | {"rows": rows, "columns": columns, "stretch": frame.stretch},
             "step": step,
             "lattice": self._lattice,
-            "units": self._units,
+            "units": self._packed_units,
             "palettes": {name: scale.rgb(COLOUR_STEPS).tolist() for name, scale in scales.items()},
-            "panels": list(Chunks(list(panels.values())).map(_panel)),
+            "panels": list(Chunks(list(panels.values())).map(_panel_data)),
         }
 
 
-def _panel(panel: Panel) -> dict[str, Any]:
+def _panel_data(panel: Panel) -> dict[str, Any]:
     return {
-        "byUnit": list(map(_map, panel.by_unit)),
-        "byCell": list(map(_map, panel.by_cell)),
+        "byUnit": list(map(_map_data, panel.by_unit)),
+        "byCell": list(map(_map_data, panel.by_cell)),
         "reasons": _pack_json(panel.reasons.fillna("").tolist()),
     }
 
 
-def _map(shading: Shading) -> dict[str, Any]:
+def _map_data(shading: Shading) -> dict[str, Any]:
     scale = shading.scale
     return {
         "title": shading.title,
@@ -91,7 +94,7 @@ def _map(shading: Shading) -> dict[str, Any]:
     }
 
 
-def _units(frame: Frame, rings: Rings, lattice: float) -> list[list[Any]]:
+def _unit_outlines(frame: Frame, rings: Rings, lattice: float) -> list[list[Any]]:
     """Each polygon's label and rings. A ring is x, y, then the steps to its other vertices."""
     points = np.rint(np.c_[rings.x, rings.y] / lattice).astype(int)
     steps = np.diff(points, axis=0, prepend=0)
@@ -105,7 +108,10 @@ def _units(frame: Frame, rings: Rings, lattice: float) -> list[list[Any]]:
 
 
 def _pack_numbers(values: NDArray) -> str:
-    """As steps from rank to rank, with all low bytes before the high ones, to suit deflate."""
+    """Pack values to three significant digits, as text.
+
+    They go as steps from rank to rank, with all low bytes before the high ones, to suit deflate.
+    """
     flat = values.ravel()
     ranks = np.concatenate([_ranks(flat[at : at + _BATCH]) for at in range(0, len(flat), _BATCH)])
     steps = np.diff(ranks, prepend=np.int16(0)) + np.int16(128)
@@ -114,10 +120,11 @@ def _pack_numbers(values: NDArray) -> str:
 
 
 def _ranks(values: NDArray) -> NDArray[np.int16]:
-    """Each one's signed place among the numbers of three significant digits, 900 to a decade."""
+    """Each value's signed place among the numbers of three significant digits, 900 to a decade."""
     ranks = np.full(len(values), _NO_VALUE, np.int16)
     is_known = ~np.isnan(values)
-    size = np.abs(known := values[is_known], dtype=float).clip(1e-30, 1e30)
+    known = values[is_known]
+    size = np.abs(known, dtype=float).clip(1e-30, 1e30)
     decade = (np.log10(size) - _LEAST_EXPONENT).astype(int).clip(0, len(_LAST_DIGIT) - 1)
     rank = 900 * decade + np.rint(size / _LAST_DIGIT[decade]) - 99
     ranks[is_known] = np.copysign(rank.clip(0, 2**15 - 1), known)
@@ -129,5 +136,6 @@ def _pack_json(content: Any) -> str:
 
 
 def _pack(content: bytes, strategy: int = zlib.Z_DEFAULT_STRATEGY) -> str:
+    """Compress bytes with zlib, and encode them in base64."""
     packer = zlib.compressobj(2, strategy=strategy)
     return b64encode(packer.compress(content) + packer.flush()).decode()

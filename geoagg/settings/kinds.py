@@ -55,6 +55,7 @@ class Kind:
 
 
 def is_list(value: object) -> bool:
+    """Whether a value is a collection, other than text or a mapping."""
     return isinstance(value, Collection) and not isinstance(value, str | bytes | Mapping)
 
 
@@ -75,27 +76,28 @@ def _is_text(value: object) -> bool:
 
 
 def first_year(text: str) -> str:
-    """A crop year, such as ``2020/21`` or ``2020-21``, goes by its first."""
+    """The first year of a crop year such as ``2020/21`` or ``2020-21``. Other text is unchanged."""
     found = re.fullmatch(r"([0-9]{4})(?:/[0-9]{2}|[/-])([0-9]{2})", text.strip())
     return found[1] if found and (int(found[1]) + 1) % 100 == int(found[2]) else text
 
 
 def _years(entries: Any) -> Iterator[int]:
-    """Numbers, or text such as ``2012,2015-2017``."""
+    """Yield each year that numbers, or text such as ``2012,2015-2017``, stand for."""
     for entry in as_list(entries):
-        for part in str(entry).split(","):
-            span = re.fullmatch(r"\s*([0-9]{1,4})\s*(?:-\s*([0-9]{1,4})\s*)?", first_year(part))
+        for text in str(entry).split(","):
+            span = re.fullmatch(r"\s*([0-9]{1,4})\s*(?:-\s*([0-9]{1,4})\s*)?", first_year(text))
             if not (span and (years := range(int(span[1]), int(span[2] or span[1]) + 1))):
                 raise InputError(f"year cannot be {entry!r}. Give 2017, 2012,2017 or 2012-2017.")
             yield from years
 
 
 def choice(*choices: str) -> Kind:
+    """The kind whose value is one of these words."""
     return replace(TEXT, metavar=None, option_type=Literal[choices], choices=choices)
 
 
 def repeated(kind: Kind) -> Kind:
-    """One value or a list. On the command line, the option is repeated."""
+    """The kind that takes one value of `kind`, or a list. A command repeats the option."""
     return replace(
         kind,
         description=f"{kind.description} or a [list] of such",
@@ -107,7 +109,7 @@ def repeated(kind: Kind) -> Kind:
 
 
 def by_name(kind: Kind) -> Kind:
-    """A dict. On the command line, NAME=VALUE for each entry."""
+    """The kind that takes a dict of `kind`. A command takes NAME=VALUE for each entry."""
 
     def from_option(texts: list[str], flag: str) -> dict[str, Any]:
         found: dict[str, Any] = {}
@@ -136,6 +138,7 @@ def by_name(kind: Kind) -> Kind:
 
 
 def _file(options: Options, holds: str | None = None) -> Kind:
+    """The kind of an input file that takes these options after ``::``."""
     return replace(
         PATH,
         holds=holds,
@@ -145,10 +148,12 @@ def _file(options: Options, holds: str | None = None) -> Kind:
 
 
 def _tiles(text: str, flag: str) -> str | list[str]:
+    """Split the files that followed one option into a list. A single file stays text."""
     return text.split(TILE_SEPARATOR) if TILE_SEPARATOR in text else text
 
 
 def _rasters(bare_names: bool) -> Kind:
+    """The kind of a list of rasters. With `bare_names`, an entry may only name a layer."""
     return replace(
         repeated(RASTER),
         description='a "path" or a [list] of such',
@@ -158,9 +163,10 @@ def _rasters(bare_names: bool) -> Kind:
     )
 
 
-def _number_or_input(value: Any, _: Path) -> float | Input:
+def _number_or_input(value: Any, folder: Path) -> float | Input:
+    """A value as a number if it is or spells one, and otherwise as a raster."""
     is_number = isinstance(value, str) and re.fullmatch(r"\s*-?\d+(\.\d*)?\s*", value)
-    return float(value) if is_number or isinstance(value, Real) else RASTER.convert(value, _)
+    return float(value) if is_number or isinstance(value, Real) else RASTER.convert(value, folder)
 
 
 TEXT = Kind('some "text"', _is_text, "TEXT")

@@ -36,17 +36,17 @@ def _texts(text: str) -> list[str]:
 
 
 def _codes(text: str) -> list[float | str]:
-    """Numbers, or the names of classes."""
+    """Parse a list of class codes, each a number or a name."""
     return [float(code) if re.fullmatch(r"\s*-?[\d.]+\s*", code) else code for code in _texts(text)]
 
 
 def _steps(text: str) -> dict[str, list[str]]:
-    """``level=500,850,time=2020``."""
-    before, *parts = re.split(r"(?:^|,)([^,=]+)=", text)
-    if before or not parts:
+    """Parse ``level=500,850,time=2020`` into the steps to select along each dimension."""
+    before, *fields = re.split(r"(?:^|,)([^,=]+)=", text)
+    if before or not fields:
         raise ValueError(text)
     return {
-        name.strip(): _texts(steps) for name, steps in zip(parts[::2], parts[1::2], strict=True)
+        name.strip(): _texts(steps) for name, steps in zip(fields[::2], fields[1::2], strict=True)
     }
 
 
@@ -70,10 +70,10 @@ RASTER_OPTIONS: Options = {
 
 @dataclass(frozen=True, eq=False)
 class Input:
-    """`source` is a path, an address, ``catalog:NAME`` or an object in memory.
+    """One input of a job, with its options and any name.
 
-    A raster's may be a tuple of paths: its tiles.
-    It is None where a list only names a layer that another input holds.
+    `source` is a path, an address, ``catalog:NAME`` or an object in memory. A raster's may be a
+    tuple of paths: its tiles. It is None where a list only names a layer that another input holds.
     """
 
     source: Any
@@ -82,7 +82,7 @@ class Input:
 
     @classmethod
     def parse(cls, given: Any, known: Options) -> Self:
-        """``FILE::band=2::crs=EPSG:4326``. A file that takes no options is not split."""
+        """Parse ``FILE::band=2::crs=EPSG:4326``. A file that takes no options is not split."""
         if isinstance(given, cls):
             return given
         if known is RASTER_OPTIONS and _is_paths(given):
@@ -106,13 +106,13 @@ class Input:
 
     @classmethod
     def joined(cls, tiles: Sequence[Self]) -> Self:
-        """One raster's tiles. A name or options that are given with one hold for all."""
+        """Join tiles into one raster's input. The first's name, and any options, hold for all."""
         if len(tiles) == 1:
             return tiles[0]
         stated = [tile.options for tile in tiles if tile.options] or [{}]
         if any(options != stated[0] for options in stated):
             raise InputError(f"The tiles {listing(tiles)} differ in their options. Give them once.")
-        sources = tuple(part.source for tile in tiles for part in tile.tiles())
+        sources = tuple(single.source for tile in tiles for single in tile.tiles())
         return cls(sources, stated[0], tiles[0].name)
 
     def tiles(self) -> list[Self]:
@@ -125,7 +125,7 @@ class Input:
         return isinstance(self.source, str) and self.source.startswith(CATALOG_PREFIX)
 
     def moved(self, convert: Callable[[Path], str]) -> Self:
-        """With its path converted, if it has one on this machine."""
+        """A copy with `convert` applied to its path, if it has one on this machine."""
         if isinstance(self.source, tuple):
             return self.joined([tile.moved(convert) for tile in self.tiles()])
         if not isinstance(self.source, str) or self.in_catalog or is_address(self.source):
@@ -139,7 +139,7 @@ class Input:
 
 
 def expanded(path: str | os.PathLike[str]) -> Path:
-    """With ``~`` as the home folder. pathlib's own would refuse a name such as ``~draft``."""
+    """A path with ``~`` as the home folder. pathlib would refuse a name such as ``~draft``."""
     return Path(os.path.expanduser(path))  # noqa: PTH111
 
 
@@ -159,6 +159,7 @@ def parse_rasters(given: Any, folder: Path, bare_names: bool = False) -> Iterato
 
 
 def _is_paths(given: Any) -> bool:
+    """Whether it is a list or tuple of one or more paths."""
     is_list = isinstance(given, list | tuple) and len(given) > 0
     return is_list and all(isinstance(item, str | os.PathLike) for item in given)
 
@@ -175,7 +176,7 @@ def _are_alike(inputs: Sequence[Input]) -> bool:
 
 
 def _parse_named(text: str, folder: Path, bare_names: bool) -> Input:
-    """``NAME=FILE``, or a layer's bare name, unless a file has that very name."""
+    """Parse a raster as ``[NAME=]FILE`` or a layer's bare name, unless a file has that name."""
     named = re.fullmatch(r"([^=/\\:]+)=(.+)", text, re.DOTALL)
     if named and not os.path.lexists(folder / _OPTION.split(text)[0]):
         return replace(Input.parse(named[2], RASTER_OPTIONS), name=named[1].strip())
@@ -187,6 +188,7 @@ def _parse_named(text: str, folder: Path, bare_names: bool) -> Input:
 
 
 def _option_text(value: Any) -> str:
+    """An option's value as it is written after ``::``."""
     if isinstance(value, Mapping):
         return ",".join(f"{name}={_option_text(item)}" for name, item in value.items())
     if isinstance(value, list | tuple):

@@ -100,7 +100,7 @@ def _noise(
 
 
 def _lon_lat() -> tuple[Field, Field]:
-    """Of each cell's centre, interpolated from a lattice to within a few metres."""
+    """The longitude and latitude of each cell's centre, interpolated to within a few metres."""
     row, column = (np.linspace(0.5, size - 0.5, 80) for size in _SHAPE)
     x, y = np.meshgrid(_TRANSFORM.c + _TRANSFORM.a * column, _TRANSFORM.f + _TRANSFORM.e * row)
     lon, lat = Transformer.from_crs(_CRS, 4326, always_xy=True).transform(x, y)
@@ -109,7 +109,11 @@ def _lon_lat() -> tuple[Field, Field]:
 
 
 def _land(random: np.random.Generator, lon: Field, lat: Field) -> tuple[dict[str, Field], Field]:
-    """A plain that falls to the south-east, with hills in the south, cut by branching valleys."""
+    """Simulate the terrain's layers and the soil classes.
+
+    The land is a plain that falls to the south-east, with hills in the south, cut by branching
+    valleys.
+    """
     region = _noise(random, 220, 1.6)
     hills = special.expit(1.6 * (38.3 - lat) + 0.6 * region)
     hills *= special.expit(-3 * (lon + 90.2 - 0.9 * (lat - 36.8)))  # a delta in the far corner
@@ -148,6 +152,7 @@ def _catchments(random: np.random.Generator) -> Field:
 
 
 def _climate(random: np.random.Generator) -> dict[str, Field]:
+    """Simulate precipitation and summer heat, on the climate's own grid."""
     row, column = np.indices(_CLIMATE_SHAPE) + 0.5
     lon = _CLIMATE_TRANSFORM.c + column / 24
     lat = _CLIMATE_TRANSFORM.f - row / 24
@@ -160,7 +165,10 @@ def _climate(random: np.random.Generator) -> dict[str, Field]:
 def _crop_shares(
     random: np.random.Generator, layers: dict[str, Field], soil: Field
 ) -> dict[str, Field]:
-    """A multinomial logit, curved in slope and heat, with one field that no layer reveals."""
+    """Simulate each crop's share of each cell.
+
+    It is a multinomial logit, curved in slope and heat, with one field that no layer reveals.
+    """
     slope = layers["slope"]
     heat = layers["tmax"] - 29
     rain = (layers["precip"] - 950) / 100

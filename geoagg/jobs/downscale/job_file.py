@@ -35,6 +35,7 @@ def read_job(path: str | os.PathLike[str]) -> dict[str, Any]:
         settings["out"] = stated_path(folder, settings["out"])
 
     def located(given: Input) -> Input:
+        """The input with its path taken from the job file's folder. A cut address is refused."""
         if cut := [tile.source for tile in given.tiles() if was_cut(tile.source or "")]:
             raise InputError(
                 f"{path} holds {cut[0]} without its login or query, which may be secret. "
@@ -57,10 +58,12 @@ def job_text(job: DownscaleJob, folder: Path) -> str | None:
     home = expanded(folder).absolute()
 
     def portable(file: Path) -> str:
+        """A path relative to `folder` if it lies inside, and otherwise absolute."""
         file = Path(os.path.normpath(file.absolute()))
         return (file.relative_to(home) if file.is_relative_to(home) else file).as_posix()
 
     def shareable(given: Input) -> Input:
+        """The input with portable paths, and without any address's secrets."""
         if len(tiles := as_written(given).tiles()) > 1:
             return Input.joined([shareable(tile) for tile in tiles])
         given = tiles[0].moved(portable)
@@ -84,7 +87,7 @@ def _is_categorical(given: Input) -> bool:
 
 
 def _assignment(name: str, value: Any) -> str:
-    """As a person would write it: one year bare, and a list on one line if it fits."""
+    """A setting in TOML as a person would write it: one year bare, a short list on one line."""
     if name == "year" and len(value) == 1:
         (value,) = value
     if isinstance(value, list):
