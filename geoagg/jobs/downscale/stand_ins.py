@@ -35,35 +35,48 @@ def stand_ins(
     scale = _scale(own)
     is_gap = table.isna() & (scale > 0) & _pooled(own).isna()
     found = pd.DataFrame(np.nan, table.index, table.columns)
-    counts = {
-        name: table[name].count() + sum(name in pool.classes for pool in own.shares.pools)
-        for name in table
-    }
-    scarce = [name for name in table if counts[name] < min(_ENOUGH, is_gap[name].sum())]
-    if not scarce:
-        return found
-
-    rates = _rates(own)
-    sources = {"the earlier map": earlier, "other years": _nearest_years(year, years)}
-    for name in scarce:
-        guess = pd.Series(np.nan, table.index)
-        used = []
-        for source, before in sources.items():
-            if before is not None and name in before:
-                moved = _moved(before[name].reindex(table.index), rates[name], own.members.land)
-                used += [source] * bool((is_gap[name] & guess.isna() & moved.notna()).any())
-                guess = guess.fillna(moved.where(is_gap[name]))
-        if counts[name] + guess.count() < min(_ENOUGH_ALONE, (is_gap[name] & guess.isna()).sum()):
-            guess = guess.fillna(_from_neighbours(rates[name].fillna(guess), own))
-            used.append("the nearest figures")
-        found[name] = (guess * scale[name]).where(is_gap[name])
-        if found[name].count():
+    for name in table:
+        count = table[name].count() + sum(name in pool.classes for pool in own.shares.pools)
+        if count >= min(_ENOUGH, is_gap[name].sum()):
+            continue
+        sources = {"the earlier map": earlier, "other years": _nearest_years(year, years)}
+        rates, used = _guess(name, own, sources, is_gap[name], count)
+        found[name] = rates * scale[name]
+        if used:
+            figures = counted(count, "figure") if count else "no figure"
             warn(
-                f"{name} has {counted(counts[name], 'figure')}{f' in {year}' * bool(year)}, so in "
-                f"{counted(found[name].count(), 'unit')} it follows {' and '.join(used)}. "
-                "That part of the map is an estimate with no figure to meet."
+                f"{name} has {figures}{f' in {year}' * bool(year)}, so in "
+                f"{counted(rates.count(), 'unit')} it follows {' and '.join(used)}. "
+                "There the map is an estimate with no figure to meet."
             )
     return _within_room(found, own)
+
+
+def _guess(
+    name: str,
+    own: Prepared,
+    sources: Mapping[str, pd.DataFrame | None],
+    is_gap: pd.Series,
+    n_figures: int,
+) -> tuple[pd.Series, list[str]]:
+    """A class's rates in its gaps, each from the first source that has one, and those sources."""
+    known = _rates(own)[name]
+    guess = pd.Series(np.nan, known.index)
+    used = []
+    for source, before in sources.items():
+        if before is not None and name in before:
+            moved = _moved(before[name].reindex(known.index), known, own.members.land)
+            if (is_new := is_gap & guess.isna() & moved.notna()).any():
+                guess[is_new] = moved
+                used.append(source)
+    is_left = is_gap & guess.isna()
+    if (
+        n_figures + guess.count() < min(_ENOUGH_ALONE, is_left.sum())
+        and known.fillna(guess).count()
+    ):
+        guess[is_left] = _from_neighbours(known.fillna(guess), own)
+        used.append("the nearest figures")
+    return guess, used
 
 
 def _scale(own: Prepared) -> pd.DataFrame:
@@ -120,8 +133,6 @@ def _from_neighbours(rates: pd.Series, own: Prepared) -> pd.Series:
     ds = own.members.ds
     places = unit_places(ds)[ds.indexes["unit_id"].get_indexer(rates.index)]
     known = np.flatnonzero(rates.notna())
-    if not len(known):
-        return rates
     ranks = range(1, min(_NEIGHBOURS, len(known)) + 1)
     distances, nearest = KDTree(places[known]).query(places, list(ranks))
     means = np.average(rates.to_numpy()[known][nearest], axis=1, weights=1 / distances.clip(1e-9))
