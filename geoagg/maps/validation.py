@@ -13,6 +13,7 @@ from geoagg.errors import InputError
 from geoagg.estimation.chunks import Chunks, Columns
 from geoagg.estimation.covariance import unit_places
 from geoagg.grid.gridding import to_raster
+from geoagg.maps.merging import neighbourhoods
 from geoagg.members import by_unit, only_units, unit_coordinates
 
 _GROUP_SIZE = 4
@@ -118,7 +119,7 @@ class MergedUnits:
             )
         places = unit_places(ds)
         group = np.zeros(len(ids), np.int32)
-        groups = _neighbourhoods(places, known)
+        groups = neighbourhoods(places, known, _GROUP_SIZE)
         for number, units in enumerate(groups):
             group[units] = number
         merged = [np.average(table.iloc[units], 0, weight[units]) for units in groups]
@@ -164,14 +165,3 @@ def _error_sums(
     sums = xr.Dataset({name: term * weight for name, term in terms.items()}).sum(dims, skipna=False)
     sums = sums.assign(count=both.sum(dims), lowest=y.min(dims), highest=y.max(dims))
     return sums.reset_coords(drop=True).compute().to_dataframe()
-
-
-def _neighbourhoods(places: NDArray, units: NDArray) -> list[NDArray]:
-    """Halve the units across their longest direction until the groups are small."""
-    count = round(len(units) / _GROUP_SIZE)
-    if count <= 1:
-        return [units]
-    offsets = places[units] - places[units].mean(0)
-    order = np.argsort(offsets @ np.linalg.eigh(offsets.T @ offsets).eigenvectors[:, -1])
-    halves = np.split(units[order], [len(units) * (count // 2) // count])
-    return [group for half in halves for group in _neighbourhoods(places, half)]
