@@ -1,4 +1,9 @@
-"""What the figures say of a map's errors: each unit's residual, and how far to trust it."""
+"""What the figures say of a map's errors: each unit's residual, and how far to trust it.
+
+A residual is the log odds of a unit's figure, less those of the share that the layers alone give
+it. The layers were fitted to the same figures, so residuals understate the error in a new place.
+They are enlarged by their *optimism*, which follows from the fit's degrees of freedom.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -25,7 +30,7 @@ _APART_KM = 1e6  # between the years of one dataset, so that a unit is not its o
 
 @dataclass(frozen=True, eq=False)
 class ClassEvidence:
-    """One class, by unit. Units without land have no figure."""
+    """One class's figures and fitted values, by unit. Units without land have no figure."""
 
     land: NDArray  # m²
     share: NDArray  # as mapped
@@ -36,21 +41,22 @@ class ClassEvidence:
 
     @property
     def residuals(self) -> NDArray:
-        """In log odds, and NaN without a figure between 0 and 1."""
+        """What the layers miss in each unit, in log odds. NaN without a figure between 0 and 1."""
         is_inside = self.has_figure & ~is_zero(self.share) & (self.share < 1 - 1e-9)
         return np.where(is_inside, log_odds(self.share) - self.by_layers, np.nan)
 
     @property
     def is_enough(self) -> bool:
+        """Whether there are enough residuals to measure errors by."""
         return np.isfinite(self.residuals).sum() >= FEWEST_FIGURES
 
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
-    """Arrays are (unit, class), with the base class first."""
+    """A map's sums by unit, beside its figures. Tables are (unit, class), the base class first."""
 
     classes: list[ClassEvidence]  # the listed ones
-    land: NDArray
+    land: NDArray  # m², by unit
     mapped: NDArray  # m²
     slopes: NDArray  # of `mapped`, as the class's log odds rise in all of a unit's members
     bounds: Bounds
@@ -64,49 +70,58 @@ class Evidence:
         predictor: MeanPredictor,
         observed: Observations,
     ) -> Self:
+        """Gather the evidence in one pass, and warn of classes that have too little, or none."""
         model = predictor.first.model
         ids = ds.indexes["unit_id"]
         sums = Chunks.of(map_arrays(ds, model)).reduce(_sum_by_unit, predictor, len(ids))
-        mapped, slopes, open_land, *by_layers = np.moveaxis(sums, 1, 0)
+        mapped, slopes, open_land, *uncalibrated = np.moveaxis(sums, 1, 0)
         land = mapped.sum(1)
-        places = _places(ds)
         per_land = 1 / land.clip(1e-300)[:, None]
-        odds = np.tensordot(predictor.weights, log_odds(np.array(by_layers) * per_land), 1)
+        shares = mapped * per_land
+        by_layers = np.tensordot(predictor.weights, log_odds(np.array(uncalibrated) * per_land), 1)
         bounds = Bounds.of(observed, mapped, open_land)
+        has_figure = bounds.is_own & (land > 0)[:, None]
+        places = _places(ds)
+        n_figures = observed.published.sum(0)
+        optimisms = np.max([_optimism(fit, n_figures) for fit in fits], axis=0)
 
-        classes = []
-        unverified = []
-        optimisms = np.max([_optimism(fit, observed.published.sum(0)) for fit in fits], axis=0)
-        for k in model.listed:
-            if (optimism := optimisms[k]) == np.inf:
-                unverified.append(k)
-                optimism = 1.0
-                odds[:, k] = log_odds(mapped[:, k].sum() / land.sum())
-            share = mapped[:, k] * per_land[:, 0]
-            has_figure = bounds.is_own[:, k] & (land > 0)
-            classes.append(ClassEvidence(land, share, has_figure, odds[:, k], places, optimism))
+        # A fit that cannot be checked is taken to explain nothing.
+        unchecked = [k for k in model.listed if optimisms[k] == np.inf]
+        for k in unchecked:
+            optimisms[k] = 1.0
+            by_layers[:, k] = log_odds(mapped[:, k].sum() / land.sum())
+        classes = [
+            ClassEvidence(
+                land, shares[:, k], has_figure[:, k], by_layers[:, k], places, optimisms[k]
+            )
+            for k in model.listed
+        ]
 
-        is_open = bounds.most.max(0) > 0
-        scarce = [k for k, c in zip(model.listed, classes, strict=True) if not c.is_enough]
+        scarce = [k for k, each in zip(model.listed, classes, strict=True) if not each.is_enough]
+        may_be_present = bounds.most.max(0) > 0
         _warn(
-            [model.classes[k] for k in unverified if k not in scarce],
-            [model.classes[k] for k in scarce if is_open[k]],
+            [model.classes[k] for k in unchecked if k not in scarce],
+            [model.classes[k] for k in scarce if may_be_present[k]],
         )
-        follows = any(fit.predictor.effects_of(ids).any() for fit in fits)
-        return cls(classes, land, mapped, slopes, bounds, follows)
+        follows_neighbours = any(fit.predictor.effects_of(ids).any() for fit in fits)
+        return cls(classes, land, mapped, slopes, bounds, follows_neighbours)
 
 
 def log_odds(share: NDArray) -> NDArray:
-    """Finite, whatever the share."""
+    """The logit of a share, kept finite at 0 and 1."""
     return special.logit(np.clip(share, 1e-30, 1 - 1e-15))
 
 
 def has_covariance(fit: ShareResults) -> bool:
+    """Whether the fit could estimate the errors of its coefficients."""
     return bool(np.isfinite(fit.cov_params().to_numpy()).all())
 
 
 def _optimism(fit: ShareResults, n_figures: NDArray) -> NDArray:
-    """Each free term takes one figure's residual. A posterior covariance allows for that itself."""
+    """Each class's optimism, or infinity where the fit has too few figures to be checked.
+
+    Each free term uses up one figure's residual. A posterior covariance allows for that itself.
+    """
     if not has_covariance(fit):
         return np.full(len(n_figures), np.inf)
     n_terms = len(fit.predictor.design.terms)
@@ -116,10 +131,10 @@ def _optimism(fit: ShareResults, n_figures: NDArray) -> NDArray:
     return np.where(spare >= FEWEST_FIGURES, np.sqrt(n_figures / (spare - 2).clip(1)), np.inf)
 
 
-def _warn(unverified: list[str], scarce: list[str]) -> None:
-    if unverified:
+def _warn(unchecked: list[str], scarce: list[str]) -> None:
+    if unchecked:
         warn(
-            f"The fit cannot be checked against the figures of {listing(unverified)}: it has about "
+            f"The fit cannot be checked against the figures of {listing(unchecked)}: it has about "
             "as many terms as figures, or did not converge. Their errors assume that the layers "
             "explain nothing. Use fewer layers, or the default model."
         )
@@ -133,23 +148,29 @@ def _warn(unverified: list[str], scarce: list[str]) -> None:
 
 
 def _places(ds: xr.Dataset) -> NDArray:
-    """Units that have no centres are scattered, so that none is like its neighbours."""
+    """The units' coordinates, by which their neighbours are found."""
     ids = ds.indexes["unit_id"]
     if "unit_lon" not in ds.coords:
+        # Units without centres are scattered, so that none is like its neighbours.
         return np.random.default_rng(0).random((len(ids), 2))
     period = pd.factorize(ids.get_level_values(-1))[0] * (ids.nlevels > 1)
     return np.column_stack([unit_places(ds), _APART_KM * period])
 
 
 def _sum_by_unit(columns: Columns, predictor: MeanPredictor, n_units: int) -> Rows:
-    """(unit, [area, its slope, open land, area by each component's layers alone], class)."""
+    """One chunk's sums, with shape (unit, quantity, class).
+
+    The quantities are the mapped area, its slope, the open land, and then the area that each
+    component's layers alone give.
+    """
     shares = predictor.shares(columns)
-    (unit, units) = pd.factorize(columns["unit"])
+    unit, units = pd.factorize(columns["unit"])
 
     def summed(values: NDArray) -> NDArray:
         amounts = np.where(np.isnan(shares), 0, values * columns["area"])
         return np.column_stack([np.bincount(unit, row, len(units)) for row in amounts])
 
     sums = [summed(shares), summed(shares * (1 - shares)), summed(shares > 0)]
-    sums += [summed(member_shares(part.model.index(columns))) for part in predictor.parts]
+    for component in predictor.parts:
+        sums.append(summed(member_shares(component.model.index(columns))))
     return Rows(units, np.stack(sums, axis=1), n_units)

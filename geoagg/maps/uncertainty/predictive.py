@@ -1,4 +1,9 @@
-"""Intervals for what a zone really holds, from draws of its piece of each unit."""
+"""Intervals for what a zone really holds, by Monte Carlo simulation of its piece of each unit.
+
+A draw takes the unit's total, which is its figure where it has one, and divides it between the
+piece and the rest as `split_model` says. Each piece's draws are stratified: they are evenly spaced
+quantiles, in random order. The interval is two quantiles of the pieces' sum.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -12,7 +17,7 @@ from geoagg.maps.uncertainty.merged import Splits
 from geoagg.maps.uncertainty.split_model import SplitModel
 
 _MOST_SPREAD = 3.0  # between components, in log odds
-_DRAWS_OUTSIDE = 40
+_DRAWS_OUTSIDE = 40  # how many draws should fall outside the interval
 _FEWEST_DRAWS = 400
 _MOST_DRAWS = 10_000
 _BATCH_VALUES = 2**19
@@ -32,9 +37,27 @@ class Realisations:
     def intervals(
         self, pieces: ZonePieces, limits: Interval, error: NDArray, alpha: float
     ) -> Interval:
-        """They hold 1 - alpha of the zones that have the class, and reach 0 where it may be absent.
+        """Return intervals that hold the real area in 1 - alpha of the zones that have the class.
 
-        `limits` are the zones' bounds, and `error` is that of their expected areas.
+        They reach down to 0 where it may well be absent. `limits` are the zones' bounds, and
+        `error` is the standard error of their expected areas.
+        """
+        floor, ceiling = limits
+        lower, upper, lower_tail = self._simulated_intervals(pieces, floor > 0, alpha)
+        # Pieces are drawn apart, but share the model's errors, which only `error` knows of.
+        area = pieces.by_zone(pieces.mapped[:, self.k])
+        z = special.ndtri([lower_tail, 1 - alpha + lower_tail])
+        least, most = quantile(area, error, floor, ceiling, z)
+        lower = np.minimum(lower, least)
+        upper = np.maximum(upper, most)
+        return lower.clip(floor, area), upper.clip(area, ceiling)
+
+    def _simulated_intervals(
+        self, pieces: ZonePieces, is_present: NDArray, alpha: float
+    ) -> tuple[NDArray, NDArray, NDArray]:
+        """Each zone's lower and upper quantile, and the probability that is left below the lower.
+
+        `is_present` marks the zones that are sure to have the class.
         """
         k = self.k
         unit = pieces.unit
@@ -42,94 +65,105 @@ class Realisations:
         mapped = pieces.mapped[:, k]
         rest_land = bounds.rest_of_unit(pieces, k)
         total = np.maximum(self.evidence.mapped[unit, k], mapped)
-        is_own = bounds.is_own[unit, k]
-        is_open = (mapped > 0) & ((rest_land > 0) | ~is_own)
         splits = Splits(mapped, total, pieces.open_land[:, k], rest_land)
+        is_own = bounds.is_own[unit, k]
         spread = pieces.spread[:, k] * is_own
-        certain = pieces.by_zone(mapped * ~is_open)
+        is_uncertain = (mapped > 0) & ((rest_land > 0) | ~is_own)
+        certain = pieces.by_zone(mapped * ~is_uncertain)
 
-        count = int(np.clip(_DRAWS_OUTSIDE / alpha, _FEWEST_DRAWS, _MOST_DRAWS))
+        n_draws = int(np.clip(_DRAWS_OUTSIDE / alpha, _FEWEST_DRAWS, _MOST_DRAWS))
         lower = certain.copy()
         upper = certain.copy()
-        zone = pieces.zone[is_open]
-        below = np.full(len(certain), alpha / 2)
-        edges = np.unique(np.searchsorted(zone, zone[:: _BATCH_VALUES // count]))
-        for rows in np.split(np.flatnonzero(is_open), edges)[1:]:
+        lower_tail = np.full(len(certain), alpha / 2)
+        # A batch holds whole zones.
+        zone = pieces.zone[is_uncertain]
+        edges = np.unique(np.searchsorted(zone, zone[:: _BATCH_VALUES // n_draws]))
+        for rows in np.split(np.flatnonzero(is_uncertain), edges)[1:]:
             zones, position = np.unique(pieces.zone[rows], return_inverse=True)
-            is_sure = limits[0][zones] > 0
-            sums, absence = self._sums(
-                splits[rows], spread[rows], unit[rows], position, is_sure, count
+            areas, absence = self._draw_zones(
+                splits[rows], spread[rows], unit[rows], position, is_present[zones], n_draws
             )
-            sums = np.sort(sums + certain[zones, None], axis=1)
-            below[zones] = tail = np.maximum(alpha / 2 - absence, 0)
-            lower[zones] = np.where(tail > 0, _among_positive(sums, tail), 0)
-            upper[zones] = _among_positive(sums, 1 - alpha + tail)
+            areas = np.sort(areas + certain[zones, None], axis=1)
+            # Where the class may well be absent, all the misses are left to the high side.
+            tail = np.maximum(alpha / 2 - absence, 0)
+            lower_tail[zones] = tail
+            lower[zones] = np.where(tail > 0, _among_positive(areas, tail), 0)
+            upper[zones] = _among_positive(areas, 1 - alpha + tail)
+        return lower, upper, lower_tail
 
-        # Pieces are drawn apart, but share the model's errors, which only `error` knows of.
-        area = pieces.by_zone(mapped)
-        levels = np.array([below, 1 - alpha + below])
-        least, most = quantile(area, error, *limits, special.ndtri(levels))
-        lower = np.minimum(lower, least)
-        upper = np.maximum(upper, most)
-        return lower.clip(limits[0], area), upper.clip(area, limits[1])
-
-    def _sums(
+    def _draw_zones(
         self,
         splits: Splits,
         spread: NDArray,
         unit: NDArray,
         zone: NDArray,
-        is_sure: NDArray,
-        count: int,
+        is_present: NDArray,
+        n_draws: int,
     ) -> tuple[NDArray, NDArray]:
-        """(zone, draw) areas, and the probability that each zone has none."""
+        """Return (zone, draw) areas, and the probability that each zone has none of the class.
+
+        `is_present` is by zone, and the other arrays by piece.
+        """
         bounds = self.evidence.bounds
+        # A piece that is a whole unit has all of its total. A stand-in rest keeps the logs finite.
         is_cut = splits.rest_land > 0
-        splits = replace(splits, rest_land=np.where(is_cut, splits.rest_land, splits.part_land))
+        splits = replace(splits, rest_land=np.where(is_cut, splits.rest_land, splits.piece_land))
         none, everything = self.model.extremes(splits)
         none = none * is_cut
         everything = np.where(is_cut, everything, 1)
+
+        # The probabilities that the unit has the class, that the piece has it, and that the rest
+        # then has it too.
         in_unit = self.model.chance(splits.total, bounds.open_land[unit, self.k])
         in_unit[bounds.is_own[unit, self.k]] = 1
-        chance = (in_unit * (1 - none)).clip(1e-12, 1 - 1e-12)
-        absence = np.exp(np.bincount(zone, np.log1p(-chance))) * ~is_sure
-        divided = (1 - everything / (1 - none).clip(1e-12)).clip(1e-12, 1)
-        spread = np.minimum(spread * splits.slope, _MOST_SPREAD)
+        in_piece = (in_unit * (1 - none)).clip(1e-12, 1 - 1e-12)
+        in_both = (1 - everything / (1 - none).clip(1e-12)).clip(1e-12, 1)
+        absence = np.exp(np.bincount(zone, np.log1p(-in_piece))) * ~is_present
         # Only draws that have the class count, so a rare one is made to turn up in enough of them.
-        chance *= np.maximum(0.5 / (1 - absence), 1)[zone]
+        in_piece *= np.maximum(0.5 / (1 - absence), 1)[zone]
+        spread = np.minimum(spread * splits.slope, _MOST_SPREAD)
 
-        sums = np.zeros((len(absence), count))
+        areas = np.zeros((len(absence), n_draws))
         random = np.random.default_rng(0)
-        for start in range(0, len(zone), size := _BATCH_VALUES // count):
-            column = (rows := np.s_[start : start + size]), None
-            even = np.tile((np.arange(count) + 0.5) / count, (len(zone[rows]), 1))
-            level = (1 - random.permuted(even, axis=1) / chance[column]) / divided[column]
-            contrast = self.model.contrasts(splits[column]).widened(spread[column]).quantile(level)
-            total = self._totals(splits.total[rows], unit[rows], in_unit[rows], count)
-            part = replace(splits[column], total=total).part_at(contrast)
-            part = np.where(level >= 1, np.minimum(total, splits.part_land[column]), part)
-            np.add.at(sums, zone[rows], part * (level > 0))
-        return sums, absence
+        size = _BATCH_VALUES // n_draws
+        for start in range(0, len(zone), size):
+            rows = slice(start, start + size)
+            column = rows, None
+            evenly = np.tile((np.arange(n_draws) + 0.5) / n_draws, (len(zone[rows]), 1))
+            uniform = random.permuted(evenly, axis=1)
+            # At 0 or less the piece has none of the total, and at 1 or more it has all.
+            probability = (1 - uniform / in_piece[column]) / in_both[column]
+            contrasts = self.model.contrasts(splits[column]).widened(spread[column])
+            total = self._draw_totals(splits.total[rows], unit[rows], in_unit[rows], n_draws)
+            drawn = replace(splits[column], total=total).piece_at(contrasts.quantile(probability))
+            drawn = np.where(probability >= 1, np.minimum(total, splits.piece_land[column]), drawn)
+            np.add.at(areas, zone[rows], drawn * (probability > 0))
+        return areas, absence
 
-    def _totals(self, mapped: NDArray, unit: NDArray, chance: NDArray, count: int) -> NDArray:
-        """(piece, draw) areas in each one's whole unit, given that it has the class."""
-        most = self.evidence.bounds.most[unit, self.k]
-        totals = np.tile(mapped[:, None], count)
-        rows = np.flatnonzero(~self.evidence.bounds.is_own[unit, self.k])
+    def _draw_totals(
+        self, mapped: NDArray, unit: NDArray, in_unit: NDArray, n_draws: int
+    ) -> NDArray:
+        """Return the (piece, draw) areas in each piece's whole unit, given that it has the class.
+
+        `mapped` is the map's area there, and `in_unit` the probability that it has the class.
+        """
+        bounds = self.evidence.bounds
+        totals = np.tile(mapped[:, None], n_draws)
+        rows = np.flatnonzero(~bounds.is_own[unit, self.k])
+        most = bounds.most[unit[rows], self.k, None]
         changes = self.changes[unit[rows]].astype(float)
-        # The draws are too few for tails. They give the size, and how units err together.
-        repeated = np.c_[changes, -changes][:, np.arange(count) % (2 * changes.shape[1])]
-        normal = special.ndtri((repeated.argsort(1).argsort(1) + 0.5) / count)
+        # The changes are too few for tails. They give the size, and how units err together.
         error = np.sqrt(np.mean(changes**2, axis=1, keepdims=True))
-        most = most[rows, None]
-        drawn = quantile(mapped[rows, None], error, 0, most, normal)
+        repeated = np.c_[changes, -changes][:, np.arange(n_draws) % (2 * changes.shape[1])]
+        rank = repeated.argsort(1).argsort(1)
+        drawn = quantile(mapped[rows, None], error, 0, most, special.ndtri((rank + 0.5) / n_draws))
         # The map gives a unit its mean, so its odds are higher than that where it has any.
-        totals[rows] = drawn * most / (drawn + (most - drawn) * chance[rows, None]).clip(1e-300)
+        totals[rows] = drawn * most / (drawn + (most - drawn) * in_unit[rows, None]).clip(1e-300)
         return totals
 
 
 def _among_positive(ordered: NDArray, probability: NDArray) -> NDArray:
-    """A quantile of each row's values above zero."""
+    """A quantile of the values above zero in each sorted row."""
     size = ordered.shape[1]
     count = (ordered > 0).sum(1)
     position = np.minimum(size - count + probability * count, size - 1).astype(int)

@@ -89,13 +89,13 @@ def test_bounds_are_those_of_a_linear_program(seed):
     assert_allclose(np.ravel(found), extremes, atol=1e-9)
 
 
-@pytest.mark.parametrize("part", [(30, 70), (3, 10**9), (99, 1)])
-def test_a_contrast_is_the_log_odds_ratio_of_part_and_rest(part):
-    table = np.array([part, (500, 2 * part[1])], float)
+@pytest.mark.parametrize("piece", [(30, 70), (3, 10**9), (99, 1)])
+def test_a_contrast_is_the_log_odds_ratio_of_piece_and_rest(piece):
+    table = np.array([piece, (500, 2 * piece[1])], float)
     splits = Splits(table[0, 0], table[:, 0].sum(), *table.sum(1))
     ratio = stats.contingency.odds_ratio(table.astype(int), kind="sample").statistic
     assert_allclose(splits.contrast, np.log(ratio))
-    assert_allclose(splits.part_at(np.log(ratio)), part[0])
+    assert_allclose(splits.piece_at(np.log(ratio)), piece[0])
 
 
 @pytest.mark.parametrize("p", [0.02, 0.5, 0.9])
