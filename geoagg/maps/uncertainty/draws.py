@@ -25,7 +25,7 @@ from geoagg.estimation.chunks import Chunks, Columns, Rows
 from geoagg.maps.adjusted_index import IndexedMembers, MeanPredictor, map_arrays
 from geoagg.maps.lattice import Extent, Field, Lattice
 from geoagg.maps.smoothing import LinearSmoother
-from geoagg.maps.uncertainty.bounds import ZonePieces, interval
+from geoagg.maps.uncertainty.bounds import ZonePieces, greatest_error, interval
 from geoagg.maps.uncertainty.evidence import Evidence, has_covariance
 from geoagg.maps.uncertainty.residual_field import Surfaces, Surprise
 from geoagg.models.shares.results import ShareResults
@@ -235,6 +235,11 @@ def intervals_of_chunk(columns: Columns, draws: Draws, reach: float) -> NDArray:
         shares = draws.predictor.mean(by_component)[listed]
         error = np.sqrt(np.einsum("kdn,kdn->kn", change, change) / change.shape[1])
         error, lower, upper = interval(shares, error, 0, 1, reach)
+        # Draws are linear, so they may give a member more than all that its unit can hold.
+        ceiling = draws.most[columns["unit"][rows]].T / columns["area"][rows]
+        ceiling = ceiling.clip(shares, 1)
+        error = np.minimum(error, greatest_error(shares, 0, ceiling))
+        upper = np.minimum(upper, ceiling)
         result[rows] = np.transpose([error, lower, upper], (2, 0, 1))
     return result
 

@@ -7,6 +7,7 @@ from scipy import special
 
 import geoagg
 from geoagg import Blend, FractionalLogit, GeoaggWarning, Pool, SpatialLogit, calibrate
+from geoagg.maps.share_map import ShareMap
 from geoagg.maps.uncertainty import draws
 from tests.landscape import Landscape, as_grid, raster, surface
 
@@ -166,3 +167,34 @@ def test_a_small_budget_takes_fewer_draws_to_the_same_errors(land, ds, monkeypat
     small = linear_map(ds.chunk(member=999), land.shares[::2])
     assert small._draws.field.values.size < 2**15
     assert_allclose(small.totals("strip")["std_error"].mean(), usual.mean(), rtol=0.2)
+
+
+@pytest.mark.parametrize("is_pooled", [False, True])
+def test_no_member_may_hold_more_than_its_figure(is_pooled):
+    """Units of four cells differ wildly, so the draws alone would put more in one cell."""
+    land = Landscape.simulate(across=6, side=2)
+    ds = land.members().compute()
+    shares = land.shares[["corn"]] * 10 ** np.random.default_rng(0).uniform(-6, -1, (36, 1))
+    most = 4 * shares["corn"].to_numpy()  # a figure, as a share of one cell
+    pools = []
+    if is_pooled:
+        pools = [Pool(shares.index[:2], ["corn"], shares["corn"][:2].mean())]
+        most[:2] = most[:2].sum()
+        shares = shares[2:]
+    mapped = linear_map(ds, shares, pools=pools)
+    share = mapped.shares.values[:, 0]
+    bounds = mapped.uncertainty(alpha=0.01).isel({"class": 0})
+    most = most[ds["unit"]]
+    assert_allclose((bounds["upper"] / most).max(), 1, rtol=1e-6)
+    assert_allclose((bounds["upper"] / most)[:8].max(), 1, rtol=1e-6)
+    assert (bounds["std_error"] ** 2 <= share * (most - share) * (1 + 1e-5)).all()
+
+
+def test_a_map_without_any_figure_is_bounded_by_its_land(land, ds):
+    fit = FractionalLogit("slope + wet", ds, land.shares).fit()
+    usual = calibrate(fit, ds, land.shares)
+    nothing = usual._observed.select(np.zeros(100, bool))
+    with pytest.warns(GeoaggWarning, match="Fewer than 4 units.* for corn, soy"):
+        totals = check_possible(ShareMap(fit, ds, nothing, usual._calibrations))
+    assert (totals["std_error"] > 0).all()
+    assert_allclose(totals[["predictive_lower", "predictive_upper"]], [[0, 400 * 100]] * 32)
