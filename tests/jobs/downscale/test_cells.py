@@ -94,6 +94,37 @@ def test_the_result_of_any_run_as_a_table(land, expected, monkeypatch, tmp_path)
         )
 
 
+@pytest.mark.parametrize(
+    ("classes", "columns"),
+    [(["Area", "x"], ["Area_2", "x_2"]), (["y", "Y_2"], ["y_3", "Y_2"])],
+)
+def test_a_class_named_like_a_column_gets_a_number(
+    classes, columns, land, files, expected, tmp_path
+):
+    land.shares.set_axis(classes, axis=1).to_csv(tmp_path / "crops.csv")
+    settings = files | {"table": tmp_path / "crops.csv", "classes": classes, "export": "csv"}
+    with pytest.warns(GeoaggWarning, match=f"shares.csv.* the class {classes[0]} is {columns[0]}"):
+        run = geoagg.downscale(**settings, out=tmp_path / "out")
+    result = pd.read_csv(run.out / "shares.csv")
+    assert list(result) == ["x", "y", "area", *columns]
+    assert_allclose(result, pd.read_csv(expected.out / "shares.csv"), atol=1e-6)
+
+
+def test_the_columns_of_a_table_of_cells_keep_their_names(land, files, cells, tmp_path):
+    cells.drop(columns=["area", "corn", "soy"]).rename(columns={"GEOID": "AREA"}).to_csv(
+        tmp_path / "cells.csv", index=False
+    )
+    figures = land.shares.rename(columns={"soy": "Alloc_Key"}).rename_axis("AREA")
+    figures.to_csv(tmp_path / "crops.csv")
+    settings = files | {"units": f"{tmp_path / 'cells.csv'}::crs={CRS}", "id": "AREA"}
+    settings |= {"table": tmp_path / "crops.csv", "export": "csv"}
+    with pytest.warns(GeoaggWarning, match="mapped area is area_2, the class Alloc_Key is"):
+        run = geoagg.downscale(**settings, out=tmp_path / "out")
+    result = pd.read_csv(run.out / "shares.csv")
+    assert list(result) == ["y", "x", "AREA", "alloc_key", "area_2", "corn", "Alloc_Key_2"]
+    assert_allclose(result["area_2"], 1e6, rtol=1e-6)
+
+
 def test_a_saved_model_predicts_on_a_table(expected, files, table, tmp_path):
     words = ["predict", "--model", expected.out / "model.json", "--out"]
     command(*words, tmp_path / "table", "--raster", table)
