@@ -26,6 +26,24 @@ from geoagg.progress import advance
 _UNITS_A_SIDE = 6
 _CELLS_A_SIDE = 48
 _MOST_SECONDS = 120
+_ORPHANED = 3  # an exit status that no exception gives
+
+# The second process ends when its stdin closes, as it does however the run ends. The watch is set
+# before the imports, which take seconds. It reads a copy of stdin, since on Windows a read that
+# waits on stdin itself can block the loading of libraries.
+_PROGRAM = f"""
+import os, sys, threading
+
+def watch(pipe):
+    os.read(pipe, 1)
+    os._exit({_ORPHANED})
+
+threading.Thread(target=watch, args=[os.dup(0)], daemon=True).start()
+os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+
+from {__name__} import rehearse
+rehearse(sys.argv[1])
+"""
 
 
 @contextmanager
@@ -41,17 +59,17 @@ def rehearsing(model: str) -> Iterator[None]:
             process.wait(_MOST_SECONDS)
     finally:
         process.kill()
-        process.wait()
+        process.communicate()  # closes its pipe, and waits
 
 
 def _start(model: str) -> subprocess.Popen | None:
     is_python = Path(sys.executable or "").name.lower().startswith("python")  # QGIS's is QGIS
     if not (is_python and thread_count() > 1 and awaits_caching(add_members)):  # the last kernel
         return None
-    command = sys.executable, "-P", "-m", __name__, model  # -P keeps the user's folder off the path
+    command = sys.executable, "-P", "-c", _PROGRAM, model  # -P keeps the user's folder off the path
     quiet = subprocess.DEVNULL
     try:
-        return subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet)
+        return subprocess.Popen(command, stdin=subprocess.PIPE, stdout=quiet, stderr=quiet)
     except OSError:
         return None
 
@@ -83,7 +101,3 @@ def _members() -> xr.Dataset:
         unit_lon=("unit_id", (east + 0.5) * side / 100),
         unit_lat=("unit_id", (south + 0.5) * side / -100),
     )
-
-
-if __name__ == "__main__":
-    rehearse(sys.argv[1])

@@ -49,3 +49,15 @@ def test_a_run_waits_for_its_rehearsal_and_outlives_its_failure(monkeypatch):
     with rehearsal.rehearsing("linear"):
         pass
     assert process.returncode == 3
+
+
+def test_a_rehearsal_ends_when_the_pipe_from_its_run_closes(monkeypatch):
+    """The system closes the pipe of a run that is killed."""
+    monkeypatch.setattr(rehearsal, "thread_count", lambda: 2)
+    monkeypatch.setattr(rehearsal, "awaits_caching", lambda _: True)
+    process = rehearsal._start("blend")
+    try:
+        process.stdin.close()
+        assert process.wait(60) == rehearsal._ORPHANED
+    finally:
+        process.kill()
