@@ -17,8 +17,8 @@ from scipy import sparse, special
 from geoagg.errors import InputError, listing, note, warn
 from geoagg.estimation.balance import Targets, against_base, balance
 from geoagg.estimation.basis import Basis
-from geoagg.estimation.blocks import DesignedMembers
-from geoagg.estimation.chunks import Chunks, serial_blas
+from geoagg.estimation.blocks import DesignedMembers, offset_matrix
+from geoagg.estimation.chunks import Chunks, Columns, serial_blas
 from geoagg.estimation.covariance import unit_places
 from geoagg.estimation.design import Design
 from geoagg.estimation.formula import parse_formula
@@ -27,7 +27,7 @@ from geoagg.estimation.observations import Observations, Pool
 from geoagg.estimation.results import Estimate, MixedCovariance
 from geoagg.estimation.sampling import sample_members
 from geoagg.estimation.scaling import Scaling
-from geoagg.estimation.scan import Profile, fit_design, scan
+from geoagg.estimation.scan import Profile, complete, fit_design, member_arrays, scan
 from geoagg.members import EXCLUDED, check_members, covariates, is_categorical
 from geoagg.models.shares.inputs import (
     Offset,
@@ -51,7 +51,8 @@ Fits = dict[int, ClassFit]  # by the number of the class
 _SAMPLE_SIZE = 300_000
 _FEWEST_PER_UNIT = 16
 _MOST_PER_UNIT = 1_000
-_LEAST_GAIN = 0.05
+_LEAST_GAIN = 0.05  # below this, the layers are said to add nothing
+_MOST_EFFECT = 30.0
 _UNSEEN = 1e-6  # the coverage of a class with no figures
 
 
@@ -70,7 +71,8 @@ class Sampled:
         searches = {k: ClassSearch(each, steps) for k, each in self.likelihoods.items()}
         classes = Chunks(list(searches))
         found = dict(zip(searches, classes.map(lambda k: method(k, searches[k])), strict=True))
-        trusts = dict(zip(found, trust_by_class([c.held_out for c in found.values()]), strict=True))
+        held_out = [candidate.held_out for candidate in found.values()]
+        trusts = dict(zip(found, trust_by_class(held_out), strict=True))
         fits = classes.map(lambda k: searches[k].finish(found[k], trusts[k]))
         return dict(zip(searches, fits, strict=True))
 
@@ -109,17 +111,18 @@ class SpatialLogit:
         self._centres = unit_places(ds)
         observations = Observations.of(shares, ds.indexes["unit_id"], pools)
         self._offsets = offsets_by_class(offset, observations.classes, ds)
-        known = list(filter(None, self._offsets))
+        offset_names = list(filter(None, self._offsets))
         self._design: Design | None = None
         if formula is None:
-            self._layers = [name for name in covariates(ds) if name not in known]
+            self._layers = [name for name in covariates(ds) if name not in offset_names]
             categorical = {name for name in self._layers if is_categorical(ds[name])}
         else:
             self._design = fit_design(parse_formula(formula), ds, observations.covered)
-            self._layers, categorical = self._design.variables, set(self._design.levels)
+            self._layers = self._design.variables
+            categorical = set(self._design.levels)
             if self._design.terms[0] != "Intercept":
                 raise InputError(f"The spatial model needs an intercept, which {formula!r} lacks.")
-        self._variables = list(dict.fromkeys([*self._layers, *known]))
+        self._variables = list(dict.fromkeys([*self._layers, *offset_names]))
         self._scan = scan(ds, self._variables, categorical, observations.covered)
         self._observations = with_members(observations, self._scan.unit_area)
 
@@ -136,10 +139,12 @@ class SpatialLogit:
         return results
 
     def _design_for(self, sample: xr.Dataset) -> Design:
+        """The formula's design, or else splines whose knots suit the sample."""
         layers = {name: sample[name].values for name in self._layers}
         return self._design or Basis.of(layers, self._scan.levels)
 
     def _sampled(self, ds: xr.Dataset, design: Design) -> Sampled:
+        """Evaluate the design on the sampled members `ds`, and set up each class's likelihood."""
         parameter_index(self._observations, design)  # refuses too many before the work
         members = DesignedMembers(design, ds, np.ones(ds.sizes["unit_id"], bool), self._offsets)
         sample = Sample.of(ds, design, self._offsets)
@@ -147,12 +152,12 @@ class SpatialLogit:
         structure = self._structure(design, sample)
         levels = _offset_levels(sample) if self._offsets else np.zeros(n_classes - 1)
         # Two classes need one fit. With more, each is fitted against the rest, the base too.
-        each = range(n_classes) if n_classes > 2 else [1]
-        likelihoods = {k: self._likelihood(k, structure, sample, levels) for k in each}
+        fitted = range(n_classes) if n_classes > 2 else [1]
+        likelihoods = {k: self._likelihood(k, structure, sample, levels) for k in fitted}
         return Sampled(FittedData(ds, members), sample, structure, likelihoods, levels)
 
     def _joined(self, sampled: Sampled, fits: Fits) -> SpatialResults:
-        """The multinomial logit that is nearest to the classes' fits against the rest."""
+        """Return the multinomial logit that is nearest to the classes' fits against the rest."""
         members = sampled.data.members
         observations = self._observations
         to_raw = sampled.structure.scaling.to_raw()
@@ -161,8 +166,10 @@ class SpatialLogit:
         mixing = _to_multinomial(coverage, areas)
         params = mixing @ np.array([to_raw @ fit.coefficients for fit in fits.values()])
         params[:, 0] -= sampled.offset_levels
-        effects = _effects_for(areas, params, sampled.sample)
-        params[:, 0] += (level := np.median(effects[areas.sum(1) > 0], axis=0))
+        has_effect = self._has_effect(sampled.sample, areas)
+        effects = _calibrated_effects(areas, has_effect, params, sampled.sample)
+        median_effect, effects = _centred(effects, has_effect)
+        params[:, 0] += median_effect
 
         blocks = np.array([to_raw @ fit.covariance @ to_raw.T for fit in fits.values()])
         covariance = MixedCovariance(mixing, (blocks + blocks.swapaxes(1, 2)) / 2)
@@ -180,17 +187,35 @@ class SpatialLogit:
         predictor = replace(predictor, offset_levels=sampled.offset_levels[:, None])
         results = SpatialResults(estimate, predictor, sampled.data, self._profile)
         results.unit_effects = pd.DataFrame(
-            (effects - level) * (areas.sum(1) > 0)[:, None],
-            self._ds.indexes["unit_id"],
-            observations.classes[1:],
+            effects, self._ds.indexes["unit_id"], observations.classes[1:]
         )
         gains = {k: fit.held_out.gain for k, fit in fits.items()}
         mean_gain = np.average(np.clip(list(gains.values()), 0, 1), weights=list(coverage.values()))
-        results.unexplained, results.layer_gain = float(1 - mean_gain), self._by_class(gains)
+        results.unexplained = float(1 - mean_gain)
+        results.layer_gain = self._by_class(gains)
         return results
 
+    def _has_effect(self, sample: Sample, areas: NDArray) -> NDArray:
+        """Whether each (unit, class) effect changes any share, so that a figure can tell of it."""
+        has_land = areas.sum(1) > 0
+        has_effect = np.broadcast_to(has_land[:, None], areas.shape)
+        if not self._offsets:
+            return has_effect
+        in_sample = _contested_area(sample.offsets, sample.area, sample.unit, len(areas))
+        if in_sample[has_land].all():
+            return has_effect
+        # The sample may have missed a unit's few open members.
+        return has_effect & (self._contested_by_unit > 0)
+
+    @cached_property
+    def _contested_by_unit(self) -> NDArray:
+        """`_contested_area` of all the members, which takes a pass over them."""
+        chunks = Chunks.of(member_arrays(self._ds, self._variables))
+        n_units = self._ds.sizes["unit_id"]
+        return chunks.reduce(_contested_in_chunk, self._variables, self._offsets, n_units)
+
     def _by_class(self, values: dict[int, float]) -> pd.Series:
-        """The values of the table's classes. Two classes share one fit."""
+        """Name values that are given by class number. Two classes share one fit."""
         classes = self._observations.classes
         listed = self._observations.listed
         found = [values.get(classes.index(name), values[1]) for name in listed]
@@ -201,6 +226,7 @@ class SpatialLogit:
         return self._scan.profile(self._layers)
 
     def _sample(self, per_unit: int | None, seed: int) -> xr.Dataset:
+        """Draw about `per_unit` members of each unit."""
         area = self._scan.unit_area
         if per_unit is None:
             even = _SAMPLE_SIZE / (area > 0).sum()
@@ -212,6 +238,7 @@ class SpatialLogit:
         return sample_members(self._ds, self._variables, area, per_unit, seed)
 
     def _structure(self, design: Design, sample: Sample) -> Structure:
+        """What the classes' fits share: the terms' scales and penalties, and the neighbours."""
         weight = np.sqrt(sample.unit_area) * self._observations.covered
         mean, variance, within = sample.moments(weight / weight.sum())
         scaling, groups = _scaling_and_groups(design, mean, variance)
@@ -222,8 +249,9 @@ class SpatialLogit:
     def _places(self) -> tuple[NDArray, sparse.csc_array, NDArray]:
         """Each unit's place, the precision between places, and their order on the ground."""
         ids = self._ds.indexes["unit_id"]
-        place = pd.factorize(ids.get_level_values(0))[0] if ids.names[-1] == "period" else None
-        place = np.arange(len(ids)) if place is None else place
+        place = np.arange(len(ids))
+        if ids.names[-1] == "period":  # the years of one unit share a place
+            place = pd.factorize(ids.get_level_values(0))[0]
         first = np.unique(place, return_index=True)[1]
         has_areas = "unit_area" in self._ds.coords
         widths = np.sqrt(self._ds["unit_area"].values[first]) / 1000 if has_areas else None
@@ -233,6 +261,7 @@ class SpatialLogit:
     def _likelihood(
         self, k: int, structure: Structure, sample: Sample, offset_levels: NDArray
     ) -> ClassLikelihood:
+        """The likelihood of class k against the rest, on the observations that tell of it."""
         observations = self._observations
         if self._weights is None:
             weights = np.sqrt(observations.units @ self._scan.unit_area)
@@ -258,6 +287,7 @@ class SpatialLogit:
 
 
 def report_faults(results: SpatialResults) -> None:
+    """Tell the user of a fit that did not converge, of weak terms, and of useless layers."""
     if not results.converged:
         warn("The spatial model did not quite converge. Use fewer layers.")
     report_weak_terms(results.within_unit_variation(), "The model shrinks its effect.")
@@ -281,6 +311,7 @@ def _to_multinomial(coverage: dict[int, float], areas: NDArray) -> NDArray:
     With the base there is one fit too many, and the class with the fewest figures gives way.
     """
     shares = areas / areas.sum(1, keepdims=True).clip(1e-300)
+    # How much each pair of classes is found in the same units.
     pairs = (shares.T * np.sqrt(areas.sum(1))) @ shares + 1e-30
     np.fill_diagonal(pairs, 0)
     # Row k: how class k's log odds against the rest move with each class's index.
@@ -301,11 +332,14 @@ def _offset_levels(sample: Sample) -> NDArray:
 
 
 def _scaling_and_groups(design: Design, mean: NDArray, variance: NDArray) -> tuple[Scaling, Groups]:
-    """A basis is scaled for its penalties already. A formula's terms each get one variance."""
+    """The terms' scaling, and the groups of terms that share a penalty.
+
+    A basis is scaled for its penalties already. A formula's terms each get one variance.
+    """
     scaling = Scaling.unchecked(design.terms, mean, np.diag(variance))
     if isinstance(design, Basis):
-        families = [f for f, _ in design.groups]
-        sizes = [len(t) for _, t in design.groups]
+        families = [family for family, _ in design.groups]
+        sizes = [len(terms) for _, terms in design.groups]
         scale = np.ones(len(design.terms))
     else:
         sizes = design.term_widths()[1:]
@@ -316,16 +350,59 @@ def _scaling_and_groups(design: Design, mean: NDArray, variance: NDArray) -> tup
 
 
 def _against_rest(offsets: NDArray, k: int, mean_shares: NDArray) -> NDArray:
-    """Offsets against the base, as class k's offset against all other classes together."""
+    """Turn offsets against the base into class k's offset against all other classes together."""
     offsets = np.pad(offsets, ((1, 0), (0, 0)))
     others = np.arange(len(mean_shares)) != k
     weights = mean_shares[others, None] / mean_shares[others].sum()
     return offsets[k : k + 1] - special.logsumexp(offsets[others], axis=0, b=weights)
 
 
-def _effects_for(areas: NDArray, coefficients: NDArray, sample: Sample) -> NDArray:
-    """The (unit, class) effects with which the multinomial gives these areas."""
-    figures = Targets.of_table(areas.clip(1e-10 * areas.sum(1, keepdims=True)))
+def _contested_area(offsets: NDArray, area: NDArray, unit: NDArray, n_units: int) -> NDArray:
+    """The (unit, class) area that is open both to the class and to some other.
+
+    `offsets` are (class, member) against the base, so where that is closed they are huge.
+    """
+    offsets = np.pad(offsets, ((1, 0), (0, 0)))
+    is_open = offsets - offsets.max(0) > EXCLUDED / 2
+    is_contested = is_open & (is_open.sum(0) > 1)
+    return np.column_stack([np.bincount(unit, area * row, n_units) for row in is_contested])
+
+
+def _contested_in_chunk(
+    columns: Columns, variables: Sequence[str], offsets: Sequence[str | None], n_units: int
+) -> NDArray:
+    area = columns["area"] * complete(columns, variables)
+    return _contested_area(
+        offset_matrix(columns, offsets, len(area)), area, columns["unit"], n_units
+    )
+
+
+def _calibrated_effects(
+    areas: NDArray, has_effect: NDArray, coefficients: NDArray, sample: Sample
+) -> NDArray:
+    """The (unit, class) effects, the base's too, with which the multinomial gives these areas."""
+    # An area that no effect can change is not sought, or the search would run away.
+    wanted = areas.clip(1e-10 * areas.sum(1, keepdims=True)) * has_effect
     summing = partial(measure, sample.indexed(coefficients))
-    offsets, _ = balance(figures, summing, np.zeros(areas.shape), 0.05, 12)
-    return against_base(offsets).clip(-30, 30)
+    start = np.zeros(areas.shape)
+    effects, _ = balance(
+        Targets.of_table(wanted), summing, start, last_step=0.05, max_iterations=12
+    )
+    return effects
+
+
+def _centred(effects: NDArray, has_effect: NDArray) -> tuple[NDArray, NDArray]:
+    """Return each class's median effect against the base, and the units' departures from it.
+
+    Both arguments are (unit, class), with the base. Where a class has no effect, it departs by 0.
+    """
+    has_base = has_effect[:, :1]
+    is_known = has_effect[:, 1:]
+    relative = against_base(effects).clip(-_MOST_EFFECT, _MOST_EFFECT)
+    median = np.ma.median(np.ma.array(relative, mask=~(is_known & has_base)), axis=0).filled(0)
+    # Where the base is closed, only the differences between the other classes are known.
+    among_others = (effects[:, 1:] - median) * is_known
+    among_others -= (among_others.sum(1) / is_known.sum(1).clip(1))[:, None]
+    among_others = among_others.clip(-_MOST_EFFECT, _MOST_EFFECT)
+    departures = np.where(has_base, relative - median, among_others)
+    return median, np.where(is_known, departures, 0)
