@@ -22,7 +22,9 @@ def nested_groups(places: NDArray) -> tuple[NDArray, list[NDArray]]:
     Returns an order of the units that keeps every group together, and for each division the
     number of each unit's group, in that order.
     """
-    orders, groups = zip(*_halvings(places, 1), strict=True)
+    # Mirroring decides which half gets an odd unit. Either would do, but the predictive intervals
+    # in docs/benchmarks.md are measured with this choice.
+    orders, groups = zip(*_halvings(-places, 1), strict=True)
     return orders[-1], list(groups)
 
 
