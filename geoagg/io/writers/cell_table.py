@@ -51,7 +51,7 @@ def _value_columns(labels: Sequence[str], classes: Sequence[str], path: Path) ->
     """
     taken = {str(name).casefold() for name in labels}
     wanted = {name.casefold() for name in classes}
-    columns = []
+    columns: list[str] = []
     renamed = []
     for name in ["area", *classes]:
         column = name
