@@ -13,6 +13,7 @@ from geoagg.adapters.losses import area_report
 from geoagg.errors import InputError
 from geoagg.estimation.covariance import unit_places
 from geoagg.grid.gridding import to_raster
+from geoagg.maps.merging import neighbourhoods
 from geoagg.maps.unit_means import mean_by_unit
 from geoagg.members import by_unit, only_units, unit_coordinates
 
@@ -107,7 +108,7 @@ class MergedUnits:
                 f"figure for every class, but there are {len(known)}. Give --reference."
             )
         places = unit_places(ds)
-        groups = _neighbourhoods(places, known)
+        groups = neighbourhoods(places, known, _GROUP_SIZE)
         x, y, z = np.array([places[units].mean(0) for units in groups]).T
         coordinates = unit_coordinates(pd.RangeIndex(len(groups))).assign(
             unit_lon=("unit_id", np.degrees(np.arctan2(y, x))),
@@ -164,14 +165,3 @@ def _error_sums(
     sums = xr.Dataset({name: term * weight for name, term in terms.items()}).sum(dims, skipna=False)
     sums = sums.assign(count=both.sum(dims), lowest=y.min(dims), highest=y.max(dims))
     return sums.reset_coords(drop=True).compute().to_dataframe()
-
-
-def _neighbourhoods(places: NDArray, units: NDArray) -> list[NDArray]:
-    """Halve the units across their longest direction until the groups are small."""
-    count = round(len(units) / _GROUP_SIZE)
-    if count <= 1:
-        return [units]
-    offsets = places[units] - places[units].mean(0)
-    order = np.argsort(offsets @ np.linalg.eigh(offsets.T @ offsets).eigenvectors[:, -1])
-    halves = np.split(units[order], [len(units) * (count // 2) // count])
-    return [group for half in halves for group in _neighbourhoods(places, half)]
