@@ -16,7 +16,16 @@ from geoagg.grid.neighbours import in_same_place
 from geoagg.maps.logit_map import LogitMap, by_class
 from geoagg.maps.rasters import ERRORS, exposure_of, rates_of
 from geoagg.maps.unit_means import sum_by_unit
-from geoagg.members import CLOSED, IN_SEASON, M2_PER_HECTARE, NEAR, START, side_by_side, with_prefix
+from geoagg.members import (
+    CLOSED,
+    IN_SEASON,
+    M2_PER_HECTARE,
+    NEAR,
+    START,
+    by_unit,
+    side_by_side,
+    with_prefix,
+)
 from geoagg.models.domains.domain import Cut, Domain, Figures
 from geoagg.models.fit import Fit, by_season
 from geoagg.models.quantity import COUNT
@@ -133,6 +142,8 @@ class Map:
         errors = {}
         for name in ERRORS:
             density = self._joined(cut.back(own[name]) for cut, own in intervals)
+            if name == "upper":  # each of a member's pieces could have taken the whole figure
+                density = density.copy(deep=False, data=density.variable.clip(max=self._most).data)
             errors[name] = self._quantity.of_members(density, name)
         return xr.Dataset(errors)
 
@@ -177,6 +188,14 @@ class Map:
     def _values(self) -> xr.DataArray:
         """The members' shares or counts."""
         return self._quantity.of_members(self.shares)
+
+    @property
+    def _most(self) -> xr.Variable:
+        """Each member's densities if it held all of its unit's own figures, or else infinity."""
+        area = self.units["area"].to_numpy().reshape(self._ds.sizes["unit_id"], -1)
+        amounts = np.nan_to_num(self._published() * area, nan=np.inf)
+        by_member = xr.Variable.concat([by_unit(self._ds, column) for column in amounts.T], "class")
+        return (by_member / self._ds["area"].variable.clip(1e-300)).transpose()
 
     @cached_property
     def _changes(self) -> list[dict[str, xr.DataArray]]:

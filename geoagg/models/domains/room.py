@@ -69,7 +69,7 @@ class Room(Domain):
         by_row = np.where(units >= 0, factors[units], np.nan)
         pools = []
         for pool in figures.pools:
-            if pool.classes[0] in self.classes:
+            if set(pool.classes) <= set(self.classes):
                 units = locate(pd.Index(list(pool.units)), ids, pool.name)
                 if total := room[units].sum():
                     pools.append(replace(pool, share=pool.share * land[units].sum() / total))

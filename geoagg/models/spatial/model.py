@@ -17,8 +17,8 @@ from scipy import sparse, special
 from geoagg.errors import InputError, listing, note, warn
 from geoagg.estimation.balance import Targets, against_base, balance
 from geoagg.estimation.basis import Basis
-from geoagg.estimation.blocks import DesignedMembers, offset_matrix
-from geoagg.estimation.chunks import Chunks, Columns, serial_blas
+from geoagg.estimation.blocks import DesignedMembers
+from geoagg.estimation.chunks import Chunks, serial_blas
 from geoagg.estimation.covariance import unit_places
 from geoagg.estimation.design import Design
 from geoagg.estimation.formula import parse_formula
@@ -27,7 +27,7 @@ from geoagg.estimation.observations import Observations, Pool
 from geoagg.estimation.results import Estimate, MixedCovariance
 from geoagg.estimation.sampling import sample_members
 from geoagg.estimation.scaling import Scaling
-from geoagg.estimation.scan import Profile, complete, fit_design, member_arrays, scan
+from geoagg.estimation.scan import Profile, fit_design, scan
 from geoagg.members import EXCLUDED, PERIOD, check_members, covariates, is_categorical
 from geoagg.models.shares.inputs import (
     Offset,
@@ -197,23 +197,13 @@ class SpatialLogit:
         return results
 
     def _has_effect(self, sample: Sample, areas: NDArray) -> NDArray:
-        """Whether each (unit, class) effect changes any share, so that a figure can tell of it."""
+        """Whether each (unit, class) effect moves a sampled share, so that a figure tells of it."""
         has_land = areas.sum(1) > 0
         has_effect = np.broadcast_to(has_land[:, None], areas.shape)
         if not self._offsets:
             return has_effect
         in_sample = _contested_area(sample.offsets, sample.area, sample.unit, len(areas))
-        if in_sample[has_land].all():
-            return has_effect
-        # The sample may have missed a unit's few open members.
-        return has_effect & (self._contested_by_unit > 0)
-
-    @cached_property
-    def _contested_by_unit(self) -> NDArray:
-        """`_contested_area` of all the members, which takes a pass over them."""
-        chunks = Chunks.of(member_arrays(self._ds, self._variables))
-        n_units = self._ds.sizes["unit_id"]
-        return chunks.reduce(_contested_in_chunk, self._variables, self._offsets, n_units)
+        return has_effect & (in_sample > 0)
 
     def _by_class(self, values: dict[int, float]) -> pd.Series:
         """Name values that are given by class number. Two classes share one fit."""
@@ -367,15 +357,6 @@ def _contested_area(offsets: NDArray, area: NDArray, unit: NDArray, n_units: int
     is_open = offsets - offsets.max(0) > EXCLUDED / 2
     is_contested = is_open & (is_open.sum(0) > 1)
     return np.column_stack([np.bincount(unit, area * row, n_units) for row in is_contested])
-
-
-def _contested_in_chunk(
-    columns: Columns, variables: Sequence[str], offsets: Sequence[str | None], n_units: int
-) -> NDArray:
-    area = columns["area"] * complete(columns, variables)
-    return _contested_area(
-        offset_matrix(columns, offsets, len(area)), area, columns["unit"], n_units
-    )
 
 
 def _calibrated_effects(

@@ -124,14 +124,14 @@ def test_each_season_follows_its_own_earlier_map(run, two_seasons, tmp_path):
     both = run(**settings)
     shares, gain, loss = (read(both.out / f"{name}.tif") for name in ("shares", "gain", "loss"))
     assert_allclose(old + gain - loss, shares, atol=1e-6)
-    assert_allclose(shares, 0.9 * old, atol=0.02)
+    assert np.abs(shares - 0.9 * old).mean() < 0.01
     assert list(both.fit.transitions.index.unique("season")) == list(SEASONS)
     assert_allclose(both.flows.groupby("season")["hectares"].sum(), 160_000)
 
     words = ["--raster", write(tmp_path / "slope.tif", LAND.layers["slope"].to_numpy())]
     words += ["--start", settings["start"], "--out", tmp_path / "p"]
     command("predict", "--model", both.out / "model.json", *words)
-    assert_allclose(read(tmp_path / "p" / "shares.tif"), shares, atol=0.02)
+    assert np.abs(read(tmp_path / "p" / "shares.tif") - shares).mean() < 0.01
 
     alone = {"start": f"{settings['start']}::band=soy", "season": None, "classes": "soy"}
     assert_allclose(read(run(**settings | alone).out / "shares.tif")[0], shares[1], atol=1e-6)

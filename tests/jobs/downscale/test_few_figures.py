@@ -52,7 +52,7 @@ def test_a_few_figures_carry_their_growth_to_the_rest(run):
 def test_a_class_with_no_figure_keeps_its_earlier_map(run, tmp_path):
     start = write(tmp_path / "old.tif", TRUTH, CLASSES)
     with pytest.warns(GeoaggWarning, match="follows the earlier map"):
-        found = run({2020: HECTARES.assign(corn=np.nan)}, start=start)
+        found = run({2020: HECTARES.assign(corn="(D)")}, start=start)
     assert_allclose(read(found.out / "shares.tif"), TRUTH, atol=0.003)
 
 

@@ -63,8 +63,9 @@ def test_a_gap_in_a_layer_is_reported_once(land):
 @pytest.mark.parametrize("unreported", ["skip", "zero"])
 def test_a_class_that_is_withheld_everywhere_is_not_invented(land, unreported):
     (land.shares[3:] * 6400).assign(rice="(D)").to_csv("crops.csv")
-    with pytest.raises(InputError, match=r"no figure for rice in any polygon.*--classes"):
-        downscale(f"--unreported {unreported}")
+    summary = downscale(f"--unreported {unreported}")
+    assert summary["classes"] == ["corn", "soy"]
+    assert any("of rice, so that is not mapped" in text for text in summary["warnings"])
 
 
 def test_a_layer_may_be_called_c():

@@ -249,9 +249,8 @@ def test_yields_lie_on_the_mapped_crop(run):
     [
         ({"values": "count"}, "--values count does not"),
         ({"harvests": 2}, "--harvests does not"),
-        ({"season": {"late": ["crops"]}}, "--season does not"),
         ({"calibrate": "ratio"}, "ratio does not"),
-        ({"members": "store", "rasters": None}, "start cannot be used"),
+        ({"season": {"late": ["crops"]}, "table": LAND.flows()}, "Give the totals by class"),
         ({"start": None, "rule_out": "a:b"}, "--rule-out needs an earlier map"),
         ({"rule_out": "wood:town"}, "FROM one of crops, forest, town, other"),
         ({"start_class": {"a": ["wood"]}}, "names 'wood'"),

@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
+from geoagg.maps.share_map import ShareMap
 from numpy.testing import assert_allclose
 from scipy import special
 
 import geoagg
 from geoagg import Blend, FractionalLogit, GeoaggWarning, Pool, SpatialLogit, calibrate
-from geoagg.maps.share_map import ShareMap
 from geoagg.maps.uncertainty import draws
 from tests.landscape import Landscape, as_grid, raster, surface
 
