@@ -18,12 +18,12 @@ COUNTS = 500, 2_000, 8_000, 25_000
 def curve(case):
     """Skill by the number of points: in all classes, and in the first alone."""
     scorer, random, truth = Scorer(case), np.random.default_rng(0), case.truth.shares
-    problem, names = scorer.problem, np.array([*scorer.problem.shares, "other"])
+    names = np.array([*scorer.shares, "other"])
     cells = random.choice(np.flatnonzero(np.isfinite(truth).all(0)), max(COUNTS), replace=False)
     labels = names[(random.random(len(cells)) > truth[:, cells].cumsum(0)).sum(0)]
     surveys = {count: LabelledCells(cells[:count], labels[:count]) for count in COUNTS}
     surveys["shuffled"] = LabelledCells(cells, random.permutation(labels))
-    plain = problem.calibrate(geoagg.Blend(None, problem.ds, problem.shares).fit(), "smooth")
+    plain = scorer.calibrate(geoagg.Blend(None, scorer.ds, scorer.shares).fit())
 
     def skill(mapped):
         by_class, whole = scorer.skill(geoagg.to_raster(mapped.shares))
@@ -31,7 +31,7 @@ def curve(case):
 
     scores = {0: skill(plain)}
     for name, survey in surveys.items():
-        scores[name] = skill(problem.calibrate(survey.improve(plain, problem.ds), "smooth"))
+        scores[name] = skill(scorer.calibrate(survey.improve(plain, scorer.ds)))
     return pd.DataFrame(scores)
 
 

@@ -22,11 +22,13 @@ import rasterio.warp
 from real_cases import cases
 
 import geoagg
-from geoagg.jobs.downscale.prepare import Inputs, Prepared
-from geoagg.jobs.downscale.validate import model_map
+from geoagg.jobs.downscale.inputs import Inputs
+from geoagg.jobs.downscale.prepare import prepare
+from geoagg.jobs.downscale.stages import first_stage
+from geoagg.jobs.downscale.validate import model_maps
 from geoagg.models.blend import model as blend_model
 from geoagg.models.blend import weights as blend_weights
-from geoagg.settings.table import DownscaleJob
+from geoagg.settings.table import DownscaleJob, ModelSettings
 
 
 class Scorer:
@@ -34,14 +36,23 @@ class Scorer:
 
     def __init__(self, case):
         self.case = case
-        self.problem = Prepared.of(Inputs.read(DownscaleJob.of(case.settings))).whole
-        self.uniform = case.uniform(self.problem.ds, self.problem.shares)
+        inputs = Inputs.read(DownscaleJob.of(case.settings))
+        self.stage = first_stage(inputs, prepare(inputs))
+        self.ds = self.stage.whole.ds
+        self.shares = self.stage.whole.figures.table
+        self.uniform = case.uniform(self.ds, self.shares)
+
+    def map_of(self, model, method="smooth"):
+        return model_maps(self.stage, model, ModelSettings(calibrate=method))[None]
+
+    def calibrate(self, fit):
+        return geoagg.calibrate(fit, self.ds, self.shares, pools=self.stage.whole.figures.pools)
 
     def skill(self, raster):
         return self.case.truth.skill(raster, self.uniform)
 
     def of_model(self, model, method="smooth"):
-        return self.skill(geoagg.to_raster(model_map(self.problem, model, method=method).shares))
+        return self.skill(geoagg.to_raster(self.map_of(model, method).shares))
 
     def of_default(self):
         with tempfile.TemporaryDirectory() as out:
@@ -59,7 +70,7 @@ def compare(case, options):
         scores["published recipe"] = scorer.of_model("linear", "ratio")
         scores |= {model: scorer.of_model(model) for model in ("averaged", "linear", "spatial")}
     scores["default"] = scorer.of_default()
-    by_class = pd.DataFrame({k: v[0] for k, v in scores.items()}, list(scorer.problem.shares))
+    by_class = pd.DataFrame({k: v[0] for k, v in scores.items()}, list(scorer.shares))
     print(by_class.round(3).T.to_string(), end="\n\n", flush=True)
     least = (by_class["default"] - by_class["smoothing"]).min()
     return {name: score[1] for name, score in scores.items()} | {"least gain of a class": least}
@@ -68,12 +79,12 @@ def compare(case, options):
 def by_constants(case):
     """The skill of blends with each ridge, pair of smoothing parameters, and cap on evidence."""
     scorer, scores = Scorer(case), {}
-    problem, menu = scorer.problem, {str(value): value for value in (0.2, 1.0, 5.0, 100.0)}
+    menu = {str(value): value for value in (0.2, 1.0, 5.0, 100.0)}
     for ridge in (0.5, 2.0):
         spy = mock.Mock(return_value=np.full(1 + len(menu), 1 / (1 + len(menu))))
         with mock.patch.multiple(blend_model, _SMOOTHING=menu, _RIDGE=ridge, stacking_weights=spy):
-            fit = geoagg.Blend(None, problem.ds, problem.shares).fit()
-        maps = [problem.calibrate(each, "smooth").shares for each in fit.components.values()]
+            fit = geoagg.Blend(None, scorer.ds, scorer.shares).fit()
+        maps = [scorer.calibrate(each).shares for each in fit.components.values()]
         rasters = np.array([geoagg.to_raster(shares) for shares in maps])
         for pair, cap in itertools.product(itertools.combinations(range(1, 5), 2), (0, 20, 80)):
             errors = [[each[i] for i in (0, *pair)] for each in spy.call_args.args[0]]
@@ -114,15 +125,15 @@ def pycnophylactic(scorer):
     Its time grows as units × cells, and the whole US would take hours. So it runs a state at a
     time, with the units that border on it.
     """
-    ds, case = scorer.problem.ds, scorer.case
+    ds, case = scorer.ds, scorer.case
     grid, cell, ids = geoagg.Grid.of(ds), ds["cell"].values, ds.indexes["unit_id"]
     units = gpd.read_file(case.settings["units"]).set_index(case.id).loc[ids].to_crs(grid.crs)
     size = min(grid.transform.a, -grid.transform.e)
-    cells = scorer.problem.shares.reindex(ids).fillna(0).mul(units.area / size**2, axis=0)
+    cells = scorer.shares.reindex(ids).fillna(0).mul(units.area / size**2, axis=0)
     state = ids.str[:2].to_numpy()
     options = {"src_crs": grid.crs, "dst_crs": grid.crs, "dst_transform": grid.transform}
     options |= {"src_nodata": np.nan, "resampling": rasterio.enums.Resampling.average}
-    mapped = model_map(scorer.problem, "uniform").shares.compute()
+    mapped = scorer.map_of("uniform").shares.compute()
     for code in np.unique(state):
         near = np.unique(units.sindex.query(units.geometry[state == code], "intersects")[1])
         inside = (state == code)[ds["unit"].values] & (ds["area"].values > 0)

@@ -22,7 +22,7 @@ PUBLISHED = "published"
 SET_TO_ZERO = "set to zero"
 CENSUS = "CENSUS"
 SURVEY = "SURVEY"
-NO_YEAR = 0
+NO_YEAR = 0  # None in a column of rows, where pandas would drop None from every group
 _TOO_RARE = 1e-3  # the chance below which a figure of nothing but nines is questioned
 OPTIONAL_COLUMNS = {"year": NO_YEAR, "pooled": False} | dict.fromkeys(
     ("parent", "district", "program", "season"), ""

@@ -56,24 +56,31 @@ def test_a_job_of_version_1_that_names_no_model_stays_spatial(folder, tmp_path):
     assert read_job(tmp_path / "job.toml")["model"] == "spatial"
 
 
-@pytest.mark.parametrize("kind", ["blend", "joined", "counts", "start"])
+@pytest.mark.parametrize(
+    ("version", "kind"),
+    [
+        *(("2", kind) for kind in ["blend", "joined", "counts", "start"]),
+        ("3", "counts"),
+        ("3", "start"),
+    ],
+)
 @pytest.mark.filterwarnings("ignore::geoagg.GeoaggWarning")
-def test_version_2_opens_and_predicts_as_it_did(folder, kind, tmp_path):
-    second = STORED / "2"
-    fit, then = geoagg.load_model(second / f"{kind}.json"), expected(second, kind)
+def test_a_run_opens_and_predicts_as_it_did(folder, version, kind, tmp_path):
+    run = STORED / version
+    fit, then = geoagg.load_model(run / f"{kind}.json"), expected(run, kind)
     assert_allclose(fit.params, then["params"])
     assert_allclose(fit.bse, then["bse"])
 
     words = ["--raster", folder / "slope.tif", "--raster", folder / "wet.tif", "--id", "GEOID"]
     words += ["--units", folder / "units.geojson", "--out", tmp_path / "predicted"]
     if kind == "start":
-        words += ["--start", second / "earlier.tif"]
+        words += ["--start", STORED / "2" / "earlier.tif"]
         words += ["--start-class", "corn=1", "--start-class", "soy=2"]
-    command("predict", "--model", second / f"{kind}.json", *words)
+    command("predict", "--model", run / f"{kind}.json", *words)
     name = "counts.tif" if kind == "counts" else "shares.tif"
     with rasterio.open(tmp_path / "predicted" / name) as written:
         assert_allclose(written.read().ravel()[::37], then["predicted"], rtol=1e-5)
 
-    again = geoagg.downscale(second / f"{kind}.toml", out=tmp_path / "again").fit
+    again = geoagg.downscale(run / f"{kind}.toml", out=tmp_path / "again").fit
     assert type(again) is type(fit)
     assert again.params.index.equals(fit.params.index)

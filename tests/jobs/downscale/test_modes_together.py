@@ -104,7 +104,9 @@ def test_a_draw_is_refused_or_meets_its_figures_and_fills_its_gaps(seed, tmp_pat
         cells = cells * 5 * np.exp(0.2 * wet)
     truth = over_years(cells)
     published = draw.hide(truth)
-    job["production" if draw.room == "production" else "table"] = published.fillna("(D)").reset_index()
+    job["production" if draw.room == "production" else "table"] = published.fillna(
+        "(D)"
+    ).reset_index()
     job |= {
         "seasons": {"season": {"second": ["corn"]}},
         "harvests": {"harvests": 2},
