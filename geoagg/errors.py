@@ -48,6 +48,11 @@ class Messages:
     notes: list[str] = field(default_factory=list)
     silent: bool = False
 
+    def include(self, earlier: "Messages") -> None:
+        """Put first what was said earlier, without saying it again."""
+        self.warnings = list(dict.fromkeys([*earlier.warnings, *self.warnings]))
+        self.notes = list(dict.fromkeys([*earlier.notes, *self.notes]))
+
     def repeat(self) -> None:
         """Say aloud what was recorded in silence."""
         for message in self.warnings:

@@ -15,7 +15,7 @@ from geoagg.cli import catalog
 from geoagg.cli.command import as_command
 from geoagg.cli.display import say
 from geoagg.cli.help import Command, Group
-from geoagg.errors import OUT_OF_MEMORY, GeoaggError
+from geoagg.errors import OUT_OF_MEMORY, GeoaggError, InputError
 from geoagg.settings import table
 from geoagg.settings.table import Destination, OptionalDestination
 
@@ -94,6 +94,10 @@ def run(
     to: OptionalDestination,
 ) -> Summary:
     """Repeat a run of downscale from its job file."""
+    from geoagg.jobs.downscale.job_file import read_job
+
+    if to.out is None and "out" not in read_job(job):
+        raise InputError("There is nowhere to write. Give --out.")
     return geoagg.downscale(job, **vars(to)).summary
 
 
@@ -119,7 +123,7 @@ def predict(job: table.PredictJob, to: Destination) -> Summary:
     """Apply a saved model to the same or other rasters, without calibration."""
     from geoagg.jobs.predict import run_predict
 
-    return run_predict(job, to)
+    return run_predict(job, to).summary
 
 
 @as_command(app)

@@ -16,6 +16,7 @@ from geoagg.limits import MAX_CLASSES
 from geoagg.members import OTHER
 
 _ROUNDING = 1e-4
+OF_COUNTS = {"quantity": "count"}  # the attrs of a table that holds counts on a hectare
 
 
 def is_zero(share: NDArray) -> NDArray:
@@ -207,6 +208,11 @@ def _with_base_first(
             "Mend them, or fit without one class."
         )
     return table[list(classes)], listed
+
+
+def holds_counts(table: object) -> bool:
+    """Whether `Statistics.to_shares` made this table, or the one that it comes from, of counts."""
+    return OF_COUNTS.items() <= getattr(table, "attrs", {}).items()
 
 
 def as_table(shares: pd.DataFrame | pd.Series) -> pd.DataFrame:

@@ -28,6 +28,7 @@ _POLYGONAL = (GeometryType.POLYGON, GeometryType.MULTIPOLYGON)
 # An edge that spans more degrees of longitude than this goes the short way round the globe.
 _LONGEST_EDGE = 270
 _TOLERANCE = 1e-6
+_OTHER_SHAPES = {".json", ".kml", ".parquet", ".geoparquet", ".pq"}
 _PLACEHOLDER = r"-\d+|0+|9{3,}|[-?.]+|n\.a\.|none|unknown|undefined|no data"
 _IN_PYTHON = "(in Python, an argument of read_units)"
 
@@ -68,6 +69,21 @@ def read_units(
     shapes = _valid_polygons(units, units[id].to_numpy(), label)
     units[units.geometry.name] = gpd.GeoSeries(shapes, crs=units.crs)
     return _merge_rows(units, id, label)
+
+
+def read_shapes(source: Units, layer: str | None, encoding: str | None) -> gpd.GeoDataFrame:
+    """The polygons and their columns as they stand, before any column is known to be their id."""
+    if isinstance(source, gpd.GeoDataFrame):
+        return source
+    path = Path(source).expanduser() if isinstance(source, str | os.PathLike) else None
+    if path is None or (
+        path.exists() and not (is_vector_file(path) or path.suffix.lower() in _OTHER_SHAPES)
+    ):
+        raise InputError("Only polygons can do without an id. Name the column of ids with --id.")
+    shapes = _read_vector_file(path, "", layer, encoding)
+    if not isinstance(shapes, gpd.GeoDataFrame):
+        raise InputError(f"There is no geometry in {source}. Give a file of polygons.")
+    return shapes
 
 
 def is_vector_file(path: Path) -> bool:

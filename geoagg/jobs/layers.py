@@ -7,11 +7,13 @@ from typing import Any
 import geopandas as gpd
 import xarray as xr
 
-from geoagg.adapters.layers import RasterLayer, describe_layers
+from geoagg.adapters.layers import RasterLayer, describe_layers, grid_of
 from geoagg.adapters.pixels.overlay import Overlay
-from geoagg.errors import InputError, listing, recording
+from geoagg.errors import InputError, listing, recording, warn
 from geoagg.grid.crs import crs_name, crs_of
 from geoagg.grid.grid import Grid
+from geoagg.grid.ground import cell_size
+from geoagg.grid.sized import sized_grid
 from geoagg.io.store.members import save_members
 from geoagg.jobs.cell_tables import rasters_of, without_unit_columns
 from geoagg.jobs.inputs import as_layer, as_units, layer_arguments
@@ -21,6 +23,8 @@ from geoagg.members import covariates, is_categorical, offset_name
 from geoagg.models.shares.inputs import prior_offset
 from geoagg.settings.sources import Input
 from geoagg.settings.table import Destination, LayerSettings, OverlayJob
+
+_MUCH_FINER = 4  # times, along a cell's side
 
 
 def run_overlay(job: OverlayJob, to: Destination) -> dict[str, Any]:
@@ -46,9 +50,16 @@ def lay_over(
     """The job's lazy members, and what reads more rasters on them."""
     layers = _layers_of(job)
     first = _earlier_map_alone(job) or layers
-    if not (grid or job.grid or first):
-        raise InputError("There is no raster. Give --raster, or --grid for a map without layers.")
-    sampler = OwnSampler(Overlay.of(polygons, id, grid or as_layer(job.grid), first))
+    if is_sized := grid is None and bool(job.resolution or job.crs):
+        grid = sized_grid(polygons, job.resolution, job.crs, first[0].grid if first else None)
+        _warn_if_too_fine(grid, [*layers, *first], job)
+    elif not (grid or job.grid or first):
+        raise InputError(
+            "There is no raster. Give --raster, or --resolution for a map without layers."
+        )
+    sampler = OwnSampler(
+        Overlay.of(polygons, id, grid or as_layer(job.grid), first, is_cropped=is_sized)
+    )
     sampler.overlay.warn_of_overlaps()
     return sampler, members_of(job, sampler, layers)
 
@@ -80,6 +91,19 @@ def with_guides(ds: xr.Dataset, job: LayerSettings, sampler: Sampler) -> xr.Data
             {offset_name(name): offset.variable if saved is None else offset.variable + saved}
         )
     return with_room(ds, job, sampler)
+
+
+def _warn_if_too_fine(grid: Grid, layers: Sequence[RasterLayer], job: LayerSettings) -> None:
+    """Say so if no raster has anything like the detail that the grid suggests."""
+    others = [getattr(job, "start", None), job.mask, job.exposure, *job.prior.values()]
+    grids = [layer.grid for layer in layers] + [grid_of(as_layer(one)) for one in others if one]
+    finest = min(map(cell_size, grids), default=0)
+    if finest > _MUCH_FINER * cell_size(grid):
+        warn(
+            f"The grid's cells, of about {cell_size(grid):,.0f} m, are much finer than those of "
+            f"every layer, of {finest:,.0f} m or more. The map will be no more detailed than the "
+            "layers. Add a finer one, or give a coarser --resolution."
+        )
 
 
 def _layers_of(job: LayerSettings) -> list[RasterLayer]:

@@ -1,8 +1,7 @@
-"""A saved model applied to other rasters."""
+"""A fitted model applied to other rasters."""
 
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import geopandas as gpd
@@ -17,83 +16,96 @@ from geoagg.adapters.losses import area_report, warn_of_losses
 from geoagg.adapters.years import stack_years
 from geoagg.errors import InputError, listing, note, warn
 from geoagg.estimation.design import Design
+from geoagg.estimation.results import Results
 from geoagg.grid.grid import Grid
-from geoagg.io.staging.checks import absolute
 from geoagg.io.store.members import cache_members
 from geoagg.io.store.models import load_model
-from geoagg.io.writers.geotiff import write_geotiff, write_geotiff_and_sum
-from geoagg.io.writers.qgis import write_qgis_style
 from geoagg.jobs.cell_tables import rasters_of
+from geoagg.jobs.ids import with_id
 from geoagg.jobs.inputs import as_layer, as_units, layer_arguments, local_source
 from geoagg.jobs.layers import describe_members, lay_over, layer_names, offsets_in, with_offsets
+from geoagg.jobs.prediction import Prediction, check_apart_from_model
 from geoagg.jobs.room import check_room
-from geoagg.jobs.runner import staged_run
+from geoagg.jobs.runner import running, staged_run
 from geoagg.jobs.start import EarlierMap, check_rule, for_saved_fit, with_closed
 from geoagg.jobs.years import YEAR, has_year, in_year
 from geoagg.maps.rasters import exposure_of, rates_of
-from geoagg.members import SUMMED
+from geoagg.maps.unit_means import sum_by_unit
 from geoagg.models.domains.by_origin import ByOrigin
 from geoagg.models.domains.domain import Domain
 from geoagg.models.fit import Fit
 from geoagg.models.interface import Predictor
 from geoagg.models.shares.results import ShareResults
 from geoagg.settings.sources import Input
-from geoagg.settings.table import Destination, PredictJob
+from geoagg.settings.table import Destination, OptionalDestination, PredictJob
 
 
-def run_predict(job: PredictJob, to: Destination) -> dict[str, Any]:
-    """Write a saved model's predictions. There are no statistics, so nothing is calibrated."""
-    path = local_source(job.model)
-    fit = load_model(path)
-    fit = Fit.of(fit) if isinstance(fit, ShareResults) else fit
+def run_predict(job: PredictJob, to: OptionalDestination) -> Prediction:
+    """Apply a model, and write its map if there is a folder. Nothing is calibrated."""
+    fit = _model_of(job)
+    if to.out is None:
+        with running(job):
+            return _predicted(fit, job)
+    check_apart_from_model(job, to.out)
+    with staged_run(job, Destination(out=to.out, overwrite=to.overwrite)) as runner:
+        return _predicted(fit, job).written_by(runner)
+
+
+def _model_of(job: PredictJob) -> Any:
+    """The job's fit, which must be one that predicts on rasters."""
+    given = local_source(job.model)
+    fit = load_model(given) if isinstance(given, str) else given
+    if not isinstance(fit, Results):
+        raise InputError(
+            f"model is a {type(fit).__name__}, but must be a fit, such as run.fit, or a path."
+        )
     if not hasattr(fit, "predictor"):
-        raise InputError(
-            f"{job.model} holds a {fit.title.lower()}, which does not predict on rasters."
-        )
+        holder = f"{job.model} holds" if isinstance(given, str) else "This is"
+        raise InputError(f"{holder} a {fit.title.lower()}, which does not predict on rasters.")
+    return Fit.of(fit) if isinstance(fit, ShareResults) else fit
+
+
+def _predicted(fit: Any, given: PredictJob) -> Prediction:
+    """Read the rasters through, and make the lazy map on them."""
+    job = given
+    if is_dated := has_year(job):
+        if job.year is None:
+            raise InputError(f"A raster is named with {YEAR}. Give --year.")
+        job = in_year(job, job.year)
     predictor = fit.predictor
-    if absolute(path).parent == absolute(to.out):
-        raise InputError(
-            f"{to.out} holds the fit, whose files would be lost. Choose another --out."
-        )
-    with staged_run(job, to) as runner:
-        if is_dated := has_year(job):
-            if job.year is None:
-                raise InputError(f"A raster is named with {YEAR}. Give --year.")
-            job = in_year(job, job.year)
-        fit = _with_rules(fit, job)
-        domains = list(getattr(fit, "logits", ()))
-        ds = _overlay(_with_categories(job, predictor.design), domains)
-        check_room(domains, ds)
-        ds = ds.drop_vars(set(layer_names(ds)) - set(predictor.variables))
-        facts = describe_members(ds)
-        ds = cache_members(ds)
-        folder = runner.folder
-        if job.units is not None:
-            warn_of_losses(area_report(ds))
-        if job.start:
-            ds = for_saved_fit(ds, domains, has_units=job.units is not None)
-        if not predictor.accepts_new_levels:
-            ds = _without_unknown_categories(ds, predictor.design)
-        if predictor.classes:
-            ds = _as_in_fit(ds, predictor, job.year, is_dated)
-            facts["outside_range"] = _write_flags(fit.outside_range(ds), folder)
-        else:
-            ds = _without_classes(ds, predictor, job)
-        if predictor.unit_effects is not None:
-            _tell_of_unit_effects(predictor, ds, job)
-        output = folder / f"{predictor.output}.tif"
-        write_geotiff(prediction := fit.predict(ds), output, area_path=folder / "area.tif")
-        write_qgis_style(output, is_fraction=not SUMMED.keys() <= prediction.coords.keys())
-        if job.exposure:
-            write_geotiff(rates_of(prediction, exposure_of(fit, ds)), folder / "rates.tif")
-            write_qgis_style(folder / "rates.tif", is_fraction=False)
-        return facts | runner.written()
+    fit = _with_rules(fit, job)
+    domains = list(getattr(fit, "logits", ()))
+    ds = _overlay(_with_categories(job, predictor.design), domains)
+    check_room(domains, ds)
+    ds = ds.drop_vars(set(layer_names(ds)) - set(predictor.variables))
+    facts = describe_members(ds)
+    ds = cache_members(ds)
+    if job.units is not None:
+        warn_of_losses(area_report(ds))
+    if job.start:
+        ds = for_saved_fit(ds, domains, has_units=job.units is not None)
+    if not predictor.accepts_new_levels:
+        ds = _without_unknown_categories(ds, predictor.design)
+    others = {}
+    if predictor.classes:
+        ds = _as_in_fit(ds, predictor, job.year, is_dated)
+        others["outside_range"] = fit.outside_range(ds)
+        facts["outside_range"] = _fraction_outside(others["outside_range"])
+    else:
+        ds = _without_classes(ds, predictor, job)
+    if predictor.unit_effects is not None:
+        _tell_of_unit_effects(predictor, ds, job)
+    values = fit.predict(ds)
+    if job.exposure:
+        others["rates"] = rates_of(values, exposure_of(fit, ds))
+    return Prediction(None, facts, _rasters={predictor.output: values} | others, _ds=ds, _job=given)
 
 
 def _overlay(job: PredictJob, domains: Sequence[Domain]) -> xr.Dataset:
     """The members of the given polygons, or else of the whole grid."""
-    if job.units and job.id:
-        sampler, ds = lay_over(job, as_units(job.units, job.id), job.id)
+    if job.units:
+        units, id = with_id(job.units, job.id)
+        sampler, ds = lay_over(job, as_units(units, id), id)
         sampler.overlay.warn_of_absent_units()
     else:
         described = describe_layers(*layer_arguments(job.rasters, job.categorical))
@@ -101,7 +113,9 @@ def _overlay(job: PredictJob, domains: Sequence[Domain]) -> xr.Dataset:
             raise InputError("There is no raster. Give the model's layers with --raster.")
         is_first = described and job.grid is None
         grid = described[0].grid if is_first else grid_of(as_layer(job.grid or job.start))
-        sampler, ds = lay_over(job, _outline(grid), "id", grid)
+        sampler, ds = lay_over(
+            job, _outline(grid), "id", None if job.resolution or job.crs else grid
+        )
     earlier = EarlierMap.of(job, [name for domain in domains for name in domain.classes])
     return earlier.laid_on(with_closed(ds, job, sampler), sampler, domains) if earlier else ds
 
@@ -191,15 +205,15 @@ def _tell_of_unit_effects(predictor: Predictor, ds: xr.Dataset, job: PredictJob)
         note(f"The fitted unit effects apply in {known.sum():,} of {len(known):,} units, by id.")
 
 
-def _write_flags(outside: xr.DataArray, folder: Path) -> float:
-    """Write outside_range.tif, and return the fraction of the area that it flags."""
-    sums = write_geotiff_and_sum(outside, folder / "outside_range.tif")
-    if not sums.area.sum():
+def _fraction_outside(flags: xr.DataArray) -> float:
+    """The fraction of the area that has a layer beyond what the fit saw, with a warning."""
+    area, outside = sum_by_unit(flags.expand_dims("class"), flags["unit"]).sum()
+    if not area:
         raise InputError("No cell has a value for every layer. Do the rasters overlap?")
-    if (fraction := float(sums.amounts.sum() / sums.area.sum())) > 0.01:
+    if (fraction := float(outside / area)) > 0.01:
         warn(
             f"{fraction:.1%} of the area has a layer beyond what the fit saw: "
-            "see outside_range.tif."
+            "see the raster outside_range."
         )
     return fraction
 

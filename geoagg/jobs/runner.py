@@ -71,7 +71,7 @@ class Runner:
 
     def write_fit(self, fit: Results, suffix: str = "") -> None:
         """Write coefficients.csv, and model.json with the job's provenance."""
-        fit.provenance = _provenance(self.job)
+        fit.provenance = fit.provenance or provenance_of(self.job)
         table = fit.coefficients()
         names = [name or "term" for name in table.index.names]
         write_csv(table.rename_axis(names).reset_index(), self.folder / f"coefficients{suffix}.csv")
@@ -102,17 +102,21 @@ class Runner:
 
     def messages_to_share(self) -> Messages:
         """What the run said, without the folders of its inputs: those may name their owner."""
-        paths = [resolve(given.source).path for _, given in _input_files(self.job)]
-        paths += [str(self.folder), str(self.out)]
-        warnings, notes = (
-            [without_folders(text, paths) for text in texts]
-            for texts in (self.messages.warnings, self.messages.notes)
-        )
-        return Messages(warnings, notes)
+        return shareable(self.messages, self.job, self.folder, self.out)
 
     def written(self) -> dict[str, Any]:
         """The folder and its files, for a summary."""
         return {"out": str(self.out), "files": sorted(file.name for file in self.folder.iterdir())}
+
+
+def shareable(messages: Messages, job: Settings, *folders: Path) -> Messages:
+    """The messages without these folders, or those of the job's inputs."""
+    paths = [resolve(given.source).path for _, given in _input_files(job)] + list(map(str, folders))
+    warnings, notes = (
+        [without_folders(text, paths) for text in texts]
+        for texts in (messages.warnings, messages.notes)
+    )
+    return Messages(warnings, notes)
 
 
 @contextmanager
@@ -209,7 +213,7 @@ def _existing(source: str) -> list[Path]:
     return [path] if os.path.lexists(path := expanded(source)) else files_behind(source)
 
 
-def _provenance(job: Settings) -> dict[str, Any]:
+def provenance_of(job: Settings) -> dict[str, Any]:
     """Where a result came from, in a form that can be handed on: names and checksums only."""
     files = dict(job.inputs())
     settings = {name: value for name, value in job.given().items() if name not in files}

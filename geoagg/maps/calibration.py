@@ -7,7 +7,7 @@ import xarray as xr
 
 from geoagg.errors import InputError, check_choice
 from geoagg.estimation.chunks import serial_blas
-from geoagg.estimation.observations import Pool, as_table
+from geoagg.estimation.observations import Pool, as_table, holds_counts
 from geoagg.io.store.members import keep_members
 from geoagg.maps.logit_calibration import calibrate_logit
 from geoagg.maps.map import DomainMap, Map
@@ -15,6 +15,7 @@ from geoagg.maps.shared_pools import with_pools_shared_out
 from geoagg.members import check_members
 from geoagg.models.domains.domain import Figures
 from geoagg.models.fit import Fit
+from geoagg.models.quantity import SHARE
 from geoagg.models.shares.results import ShareResults
 from geoagg.settings.table import CALIBRATIONS
 
@@ -44,6 +45,10 @@ def calibrate(
     if not isinstance(fit, Fit | ShareResults):
         raise InputError("calibrate takes the fit of a Blend, SpatialLogit or FractionalLogit.")
     check_members(ds)
+    if holds_counts(shares) and Fit.of(fit).quantity is SHARE:
+        raise InputError(
+            "The table holds counts, but the model was fitted to shares. Fit it to these."
+        )
     table = as_table(shares)
     if not pools and table.isna().to_numpy().all():
         raise InputError("shares holds no figure for any unit of the dataset.")

@@ -5,7 +5,7 @@ from dataclasses import MISSING
 from typing import Any, get_origin
 
 from geoagg.settings import kinds, table
-from geoagg.settings.base import Setting, Settings, required_first
+from geoagg.settings.base import Setting, Settings
 
 _TOOLS: dict[str, tuple[str, type[Settings]]] = {
     "downscale": ("Downscale statistics to a map", table.DownscaleJob),
@@ -15,8 +15,10 @@ _TOOLS: dict[str, tuple[str, type[Settings]]] = {
 _EVERYDAY = (
     "units",
     "id",
+    "table",
     "rasters",
     "categorical",
+    "resolution",
     "mask",
     "values",
     "classes",
@@ -38,13 +40,13 @@ def forms() -> list[dict[str, Any]]:
 def fields(settings: dict[str, Setting]) -> list[dict[str, Any]]:
     """A field for each setting. A column that follows a file of shapes is one of that file's."""
     found: list[dict[str, Any]] = []
-    for name, setting in required_first(settings).items():
+    for name, setting in settings.items():
         field = _field(name, setting)
         is_column = (setting.metavar or "").startswith("COLUMN") and not field["repeats"]
         if is_column and found and found[-1]["widget"] in ("polygons", "points"):
             field |= {"widget": "column", "parent": found[-1]["name"]}
         found.append(field)
-    return found
+    return sorted(found, key=lambda field: field["advanced"])
 
 
 def _field(name: str, setting: Setting) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import geopandas as gpd
 import numpy as np
@@ -17,7 +17,7 @@ from geoagg.grid.crs import crs_of
 from geoagg.grid.grid import Grid, Window
 from geoagg.grid.ground import aspect
 from geoagg.grid.outlines import Outlines, Rings
-from geoagg.report.record import RunRecord
+from geoagg.report.record import Cells, RunRecord
 from geoagg.statistics.places import unit_labels
 
 _MARGIN = 0.015
@@ -42,8 +42,7 @@ class Frame:
     @classmethod
     def of(cls, record: RunRecord) -> Self:
         """Frame a run's mapped units, since a stated grid may be far larger."""
-        with rasterio.open(next(iter(record.cell_maps.values()))[0].path) as dataset:
-            grid = Grid(dataset.crs.to_wkt(), dataset.transform, dataset.shape)
+        grid = record.grid
         polygons = record.polygons
         is_mapped = polygons[record.id].isin(record.units["unit"]).to_numpy()
         try:
@@ -77,16 +76,19 @@ class Frame:
         numbers = " × ".join(f"{float(f'{side:.4g}'):,g}" for side in sides)
         return numbers + _SYMBOLS.get(unit, f" {unit}")
 
-    def block_means(self, geotiff: Path, bands: list[int], step: int) -> NDArray:
+    def block_means(self, cells: Cells, bands: list[int], step: int) -> NDArray:
         """The mean of the cells that have a value, by (band, row, column) of blocks.
 
         Overviews would be quicker, but are means of means, whose edges fall inside cells.
         """
         top, left, bottom, right = self.window
+        if not isinstance(cells, Path):
+            values = cells.data[[band - 1 for band in bands], top:bottom, left:right]
+            return _lazy_block_means(values, step).compute()
         side = step * max(_PIECE // step, 1)
 
         def strip(row: int) -> NDArray:
-            with rasterio.open(geotiff) as dataset:  # one for each thread
+            with rasterio.open(cells) as dataset:  # one for each thread
                 rows = row, min(row + side, bottom)
                 windows = ((rows, (at, min(at + side, right))) for at in range(left, right, side))
                 pieces = (dataset.read(bands, window=window) for window in windows)
@@ -109,6 +111,18 @@ class Frame:
 def _rings(polygons: gpd.GeoDataFrame, id: str, grid: Grid) -> Rings:
     """The polygons' rings, in the grid's columns and rows."""
     return Outlines.of(polygons, id).on(grid)[0]
+
+
+def _lazy_block_means(values: Any, step: int) -> Any:
+    """`_block_means` of each band of a dask array."""
+    side = step * max(_PIECE // step, 1)
+    values = values.astype(np.float32).rechunk((1, side, side))
+    chunks = tuple(tuple(-(-size // step) for size in sizes) for sizes in values.chunks)
+    return values.map_blocks(
+        lambda block: _block_means(block[0], step)[None],
+        chunks=chunks,
+        meta=np.empty((0, 0, 0), "f4"),
+    )
 
 
 def _block_means(values: NDArray, step: int) -> NDArray:

@@ -4,6 +4,7 @@ import math
 from base64 import b64encode
 from functools import cache
 from hashlib import sha256
+from html import escape
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +27,8 @@ from geoagg.report.viewer import Viewer
 from geoagg.settings.measures import MEASURES
 
 _MOST_BYTES = 9_500_000
+_MOST_NOTEBOOK_BYTES = 3_000_000  # a notebook keeps every view that it shows
+_NOTEBOOK_HEIGHT = 740
 _MOST_CURVES = 18
 # Beyond these, as with a hundred classes or hundreds of categories, effects take many seconds.
 _MOST_EFFECT_WORK = 45_000
@@ -53,20 +56,45 @@ def write_report(record: RunRecord, path: Path) -> None:
             "agreements": {key: Agreement.of(rows_of(record, *key), noun) for key in printed.keys},
             "noun": noun,
         }
+    path.write_bytes(_fitted_in(_MOST_BYTES, "report.html", record, frame, sections))
+
+
+def notebook_view(record: RunRecord) -> str:
+    """The report's map and totals in a frame of their own, so that several can share a page."""
+    with recording(silent=True):
+        frame = Frame.of(record)
+        offered = Selection.to_explore(record)
+    sections = {
+        "run": record,
+        "fit": record.fit,
+        "summary": record.summary,
+        "offered": offered,
+        "printed": Selection([], []),
+        "totals": TextTable.of(_totals(record)),
+        "stills": Stills(frame, 1),
+    }
+    page = _fitted_in(_MOST_NOTEBOOK_BYTES, "notebook.html", record, frame, sections).decode()
+    return (
+        f'<iframe title="{escape(record.title)}" sandbox="allow-scripts" srcdoc="{escape(page)}" '
+        f'style="width: 100%; height: {_NOTEBOOK_HEIGHT}px; border: 0"></iframe>'
+    )
+
+
+def _fitted_in(
+    most_bytes: int, template: str, record: RunRecord, frame: Frame, sections: dict[str, Any]
+) -> bytes:
+    """A page whose maps are averaged in blocks that are just large enough for it to fit."""
     viewer = Viewer(frame)
-    step = viewer.first_step(record, offered, printed)
+    offered = sections["offered"]
+    step = viewer.first_step(record, offered, sections["printed"], min(most_bytes / _MOST_BYTES, 1))
     while True:
         panels = read_panels(record, offered, frame, step)
-        page = _render(sections, panels=panels, viewer=viewer, step=step, frame=frame)
-        if len(page) <= _MOST_BYTES or step >= frame.coarsest_step:
-            break
-        step = math.ceil(step * len(page) / _MOST_BYTES)
-    path.write_bytes(page)
-
-
-def _render(sections: dict[str, Any], **maps: Any) -> bytes:
-    page = _environment().get_template("report.html").render(sections, **maps)
-    return page.encode(errors="replace")  # a file's name may hold bytes that are no text
+        maps = {"panels": panels, "viewer": viewer, "step": step, "frame": frame}
+        text = _environment().get_template(template).render(sections, **maps)
+        page = text.encode(errors="replace")  # a file's name may hold bytes that are no text
+        if len(page) <= most_bytes or step >= frame.coarsest_step:
+            return page
+        step = math.ceil(step * len(page) / most_bytes)
 
 
 def _remarks(fit: Fit) -> list[str]:

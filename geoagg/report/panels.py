@@ -101,9 +101,9 @@ def read_panels(record: RunRecord, shown: Selection, frame: Frame, step: int) ->
     """
     bands = [record.fit.classes.index(name) + 1 for name in shown.classes]
     means = {
-        cells.path: frame.block_means(cells.path, bands, step)
+        (year, own.title): frame.block_means(own.cells, bands, step)
         for year in shown.years
-        for cells in record.cell_maps[year]
+        for own in record.cell_maps[year]
     }
     panels = {}
     split = len(record.unit_maps)
@@ -111,7 +111,7 @@ def read_panels(record: RunRecord, shown: Selection, frame: Frame, step: int) ->
         rows = {year: rows_of(record, name, year).reindex(frame.ids) for year in shown.years}
         maps = {
             year: [(m, units.eval(m.expression).to_numpy()) for m in record.unit_maps]
-            + [(m, means[m.path][k]) for m in record.cell_maps[year]]
+            + [(m, means[year, m.title][k]) for m in record.cell_maps[year]]
             for year, units in rows.items()
         }
         scales = _scales([(m.legend, values) for year in maps for m, values in maps[year]])

@@ -8,20 +8,24 @@ from typing import Any
 
 import geopandas as gpd
 import pandas as pd
+import xarray as xr
 
 from geoagg.errors import Messages
+from geoagg.grid.grid import Grid
 from geoagg.members import Year
 from geoagg.models.fit import Fit
 from geoagg.models.quantity import STEPS
 from geoagg.plots.legend import Legend
 
+Cells = Path | xr.DataArray  # a GeoTIFF, or a lazy (class, y, x) raster
+
 
 @dataclass(frozen=True)
 class CellMap:
-    """A GeoTIFF with a band a class. `remark` tells the reader what to make of it."""
+    """A raster with a band a class. `remark` tells the reader what to make of it."""
 
     title: str
-    path: Path
+    cells: Cells
     legend: Legend
     remark: str = ""
 
@@ -48,6 +52,7 @@ class RunRecord:
     units: gpd.GeoDataFrame  # the rows of units.csv, each with its polygon
     polygons: gpd.GeoDataFrame  # all of them, mapped or not
     id: str  # their column of ids
+    grid: Grid
     summary: dict[str, Any]
     messages: Messages
     rate: str = ""  # what the rates of counts are, if they have an exposure

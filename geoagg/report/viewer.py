@@ -45,12 +45,17 @@ class Viewer:
             self._lattice *= 2
         self._packed_units = _pack_json(_unit_outlines(frame, rings, self._lattice))
 
-    def first_step(self, record: RunRecord, offered: Selection, printed: Selection) -> int:
-        """How many cells a side to average, for the page to be likely to fit."""
+    def first_step(
+        self, record: RunRecord, offered: Selection, printed: Selection, size: float = 1
+    ) -> int:
+        """How many cells a side to average, for the page to be likely to fit.
+
+        `size` is that of the page, as a fraction of a report's.
+        """
         cells = self._frame.window.size
         maps = len(record.cell_maps[offered.years[0]])
         maps *= len(offered.keys)
-        most_values = _MOST_VALUES * (1 - _FRACTION_PRINTED * len(printed.keys))
+        most_values = size * _MOST_VALUES * (1 - _FRACTION_PRINTED * len(printed.keys))
         excess = max(
             maps * min(cells, record.summary["members"]) / most_values,
             maps * cells / _MOST_BLOCKS,

@@ -1,6 +1,7 @@
 """What a setting is, and what any group of them can do."""
 
 import inspect
+import re
 import reprlib
 from collections.abc import Callable, Iterator, Mapping, Sized
 from dataclasses import MISSING, dataclass, field, fields
@@ -22,6 +23,16 @@ class Setting:
     flag: str = ""
     metavar: str | None = None
     panel: str | None = None
+
+    @property
+    def python_help(self) -> str:
+        """The help, with the form of its value, and without what only a command needs."""
+        text = re.sub(r" (Repeat[^.]*)\.", "", self.help)
+        if self.kind.choices:
+            text += f" One of {', '.join(map(repr, self.kind.choices))}."
+        if self.kind.is_by_name and self.metavar:
+            text += " A dict from {} to {}.".format(*self.metavar.split("=", 1))
+        return text
 
     def read(self, name: str, value: Any, file: Path | None = None) -> Any:
         """A user's value, checked and converted. `file` is the job file that holds it, if any."""

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from geoagg.errors import InputError
+from geoagg.settings.resolution import Resolution
 from geoagg.settings.sources import (
     POINT_OPTIONS,
     POLYGON_OPTIONS,
@@ -38,6 +39,7 @@ class Kind:
         takes_tiles: Whether several files may follow the option, as after a shell's glob.
         holds: What such a file is in a GIS: "polygons", "points", "table" or "raster".
         is_by_name: Whether the value is a dict.
+        python_type: The annotation of a keyword, in the names that `api.pyi` defines.
     """
 
     description: str
@@ -52,6 +54,7 @@ class Kind:
     takes_tiles: bool = False
     holds: str | None = None
     is_by_name: bool = False
+    python_type: str = "str"
 
 
 def is_list(value: object) -> bool:
@@ -93,7 +96,13 @@ def _years(entries: Any) -> Iterator[int]:
 
 def choice(*choices: str) -> Kind:
     """The kind whose value is one of these words."""
-    return replace(TEXT, metavar=None, option_type=Literal[choices], choices=choices)
+    return replace(
+        TEXT,
+        metavar=None,
+        option_type=Literal[choices],
+        choices=choices,
+        python_type=f"Literal{list(choices)}",
+    )
 
 
 def repeated(kind: Kind) -> Kind:
@@ -104,6 +113,7 @@ def repeated(kind: Kind) -> Kind:
         fits=lambda value: all(map(kind.fits, as_list(value))),
         metavar="|".join(kind.choices) or kind.metavar,
         option_type=list[str],
+        python_type=f"OneOrMore[{kind.python_type}]",
         convert=lambda value, folder: [kind.convert(one, folder) for one in as_list(value)],
     )
 
@@ -132,16 +142,18 @@ def by_name(kind: Kind) -> Kind:
         fits_in_python=each(kind.fits_in_python),
         option_type=list[str],
         is_by_name=True,
+        python_type=f"Mapping[str, {kind.python_type}]",
         from_option=from_option,
         convert=lambda value, folder: {k: kind.convert(v, folder) for k, v in value.items()},
     )
 
 
-def _file(options: Options, holds: str | None = None) -> Kind:
+def _file(options: Options, python_type: str, holds: str | None = None) -> Kind:
     """The kind of an input file that takes these options after ``::``."""
     return replace(
         PATH,
         holds=holds,
+        python_type=python_type,
         convert=lambda value, _: Input.parse(value, options),
         fits_in_python=lambda _: True,  # it is judged when it is opened
     )
@@ -159,6 +171,7 @@ def _rasters(bare_names: bool) -> Kind:
         description='a "path" or a [list] of such',
         from_option=lambda texts, flag: [_tiles(text, flag) for text in texts],
         metavar="[NAME=]FILE",
+        python_type="Rasters",
         convert=lambda value, folder: list(parse_rasters(value, folder, bare_names)),
     )
 
@@ -167,6 +180,13 @@ def _number_or_input(value: Any, folder: Path) -> float | Input:
     """A value as a number if it is or spells one, and otherwise as a raster."""
     is_number = isinstance(value, str) and re.fullmatch(r"\s*-?\d+(\.\d*)?\s*", value)
     return float(value) if is_number or isinstance(value, Real) else RASTER.convert(value, folder)
+
+
+def _crs_text(crs: Any) -> str:
+    """A CRS as text, which a job file can hold."""
+    if isinstance(crs, Integral):
+        return f"EPSG:{crs}"
+    return crs if isinstance(crs, str) else crs.to_string()
 
 
 TEXT = Kind('some "text"', _is_text, "TEXT")
@@ -178,7 +198,7 @@ KEY = replace(
     option_type=str,
     convert=lambda value, _: ",".join(as_list(value)),
 )
-NAME = Kind('a "name"', lambda value: _is_text(value) or _is_count(value))
+NAME = Kind('a "name"', lambda value: _is_text(value) or _is_count(value), python_type="str | int")
 NAMES = replace(
     repeated(NAME),
     metavar="A,B",
@@ -186,18 +206,44 @@ NAMES = replace(
     from_option=lambda text, _: [name.strip() for name in text.split(",")],
 )
 CELLS = replace(
-    repeated(Kind("a value", lambda value: not (is_list(value) or isinstance(value, Mapping)))),
+    repeated(
+        Kind(
+            "a value",
+            lambda value: not (is_list(value) or isinstance(value, Mapping)),
+            python_type="object",
+        )
+    ),
+    python_type="object",
     convert=lambda value, _: value,
 )
-FLAG = Kind("true or false", _is_flag, option_type=bool)
-COUNT = Kind("a whole number, 0 or more", _is_count, "N", int)
-NUMBER = Kind("a number", lambda value: isinstance(value, Real), "X", float)
+FLAG = Kind("true or false", _is_flag, option_type=bool, python_type="bool")
+COUNT = Kind("a whole number, 0 or more", _is_count, "N", int, python_type="int")
+NUMBER = Kind("a number", lambda value: isinstance(value, Real), "X", float, python_type="float")
 FLAG_OR_CELLS = replace(
-    FLAG, description="true, false or a number of cells", fits=lambda v: _is_flag(v) or _is_count(v)
+    FLAG,
+    description="true, false or a number of cells",
+    fits=lambda v: _is_flag(v) or _is_count(v),
+    python_type="bool | int",
 )
-SIZE = Kind('a size such as "2GB"', NAME.fits, "SIZE")
+SIZE = Kind('a size such as "2GB"', NAME.fits, "SIZE", python_type="str | int")
+RESOLUTION = replace(
+    SIZE,
+    description='a size such as "1km"',
+    fits=lambda v: _is_text(v) or isinstance(v, Real | Resolution),
+    python_type="str",
+    convert=lambda value, _: Resolution.parse(value),
+)
+CRS = replace(
+    TEXT,
+    metavar="CRS",
+    python_type="str | int | CRS",
+    fits=NAME.fits,
+    fits_in_python=lambda value: hasattr(value, "to_wkt"),
+    convert=lambda value, _: _crs_text(value),
+)
 YEARS = replace(
-    repeated(Kind("a year", NAME.fits, "Y")), convert=lambda value, _: list(_years(value))
+    repeated(Kind("a year", NAME.fits, "Y", python_type="int | str")),
+    convert=lambda value, _: list(_years(value)),
 )
 
 PATH = Kind(
@@ -206,14 +252,18 @@ PATH = Kind(
     "FILE",
     convert=lambda value, _: Input.parse(value, {}),
     names_files=True,
+    python_type="Path",
 )
-OUTPUT = Kind(PATH.description, PATH.fits, "DIR", convert=lambda value, _: Path(value))
-FILE = _file({})
-POINTS = _file(POINT_OPTIONS, "points")
-POLYGONS = _file(POLYGON_OPTIONS, "polygons")
-TABLE = _file(TABLE_OPTIONS, "table")
+OUTPUT = Kind(
+    PATH.description, PATH.fits, "DIR", convert=lambda value, _: Path(value), python_type="Path"
+)
+MEMBERS = _file({}, "Path | Dataset")
+MODEL = _file({}, "Path | Results")
+POINTS = _file(POINT_OPTIONS, "Path | DataFrame", "points")
+POLYGONS = _file(POLYGON_OPTIONS, "Path | GeoDataFrame", "polygons")
+TABLE = _file(TABLE_OPTIONS, "Path | DataFrame | Series", "table")
 RASTER = replace(
-    _file(RASTER_OPTIONS, "raster"),
+    _file(RASTER_OPTIONS, "Raster", "raster"),
     fits=lambda value: all(map(PATH.fits, as_list(value) or [None])),
     from_option=_tiles,
     takes_tiles=True,
@@ -225,5 +275,6 @@ NUMBER_OR_RASTER = replace(
     description='a number or a "path"',
     fits=lambda value: NUMBER.fits(value) or RASTER.fits(value),
     metavar="N|FILE",
+    python_type="float | Raster",
     convert=_number_or_input,
 )

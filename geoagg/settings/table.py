@@ -14,12 +14,14 @@ from geoagg.settings import kinds
 from geoagg.settings.base import Settings, setting
 from geoagg.settings.kinds import COLUMN, FLAG, RASTER, TABLE, TEXT, by_name, choice, repeated
 from geoagg.settings.measures import MEASURES
+from geoagg.settings.resolution import Resolution
 from geoagg.settings.sources import Input
 
 CALIBRATIONS = "smooth", "unit", "ratio", "none"
 MARKET_SHARE_METHODS = "representative", "weighted", "weighted_log_size"
 CHOICE_METHODS = "exact", "averaged", "mcfadden", "mcfadden_free", *MARKET_SHARE_METHODS
 
+_UNITS = "The places that have figures: polygons, a raster of ids or a table of cells."
 _ID = "The column that identifies a unit."
 _KEY = "The column that identifies a unit, or several that do so together."
 _FORMULA = "Such as 'slope + C(soil)'. Default: every layer."
@@ -66,11 +68,7 @@ class OptionalUnits(Settings):
 
 
 class UnitSettings(Settings):
-    units: Input = setting(
-        kinds.POLYGONS,
-        "The places that have figures: polygons, a raster of ids or a table of cells.",
-        required=True,
-    )
+    units: Input = setting(kinds.POLYGONS, _UNITS, required=True)
     id: str = setting(kinds.KEY, _KEY, required=True)
 
 
@@ -83,7 +81,22 @@ class RasterSettings(Settings):
     mask: Input | None = setting(RASTER, "The fraction of each cell that is available.")
 
 
-class LayerSettings(RasterSettings):
+class CellSettings(RasterSettings):
+    resolution: Resolution | None = setting(
+        kinds.RESOLUTION, "The size of the map's cells, such as 1km, 250m, 30s or 0.05deg."
+    )
+    crs: str | None = setting(
+        kinds.CRS, "The map's CRS. Default: the first raster's if it suits, or an equal-area one."
+    )
+
+    def check_cells(self) -> None:
+        if self.grid and (self.resolution or self.crs):
+            raise InputError(
+                "--grid has a cell size and a CRS. Give it, or --resolution and --crs."
+            )
+
+
+class LayerSettings(CellSettings):
     fill_gaps: bool | int = setting(
         kinds.FLAG_OR_CELLS, "Fill a missing value from up to 10 cells away.", False
     )
@@ -99,6 +112,7 @@ class LayerSettings(RasterSettings):
     exposure: Input | None = setting(RASTER, "What counts are in proportion to, by cell.")
 
     def check_rasters_only(self) -> None:
+        self.check_cells()
         if isinstance(self.harvests, float):
             raise InputError("Here --harvests takes a raster. A number belongs to the model.")
 
@@ -106,8 +120,12 @@ class LayerSettings(RasterSettings):
 # downscale, and the commands that go with it
 
 
-class SourceSettings(UnitSettings):
-    table: Input = setting(TABLE, "The statistics, by unit.", required=True)
+class SourceSettings(Settings):
+    units: Input = setting(kinds.POLYGONS, _UNITS, required=True)
+    id: str | None = setting(kinds.KEY, f"{_KEY} Default: the one that matches the table.")
+    table: Input | None = setting(
+        TABLE, "The statistics, by unit. Default: the units' own columns."
+    )
 
 
 class ReadingSettings(Settings, panel="The table"):
@@ -207,7 +225,7 @@ class ModelSettings(Settings, panel="The model"):
 
 class MemorySettings(Settings, panel="Large runs"):
     members: Input | None = setting(
-        kinds.FILE, "Made by 'geoagg overlay', in place of the rasters.", metavar="STORE"
+        kinds.MEMBERS, "Made by 'geoagg overlay', in place of the rasters.", metavar="STORE"
     )
     memory: int | str | None = setting(
         kinds.SIZE, "Cells' values beyond this size go to disk. Default: 512MiB."
@@ -248,7 +266,9 @@ class ResultSettings(Settings, panel="More results"):
         FLAG, "Score the map, by merging units and splitting them again.", False
     )
     zones: Input | None = setting(kinds.POLYGONS, "Other polygons, to sum the map in.")
-    zone_id: str | None = setting(COLUMN, "The column that identifies a zone.")
+    zone_id: str | None = setting(
+        COLUMN, "The column that identifies a zone. Default: their order."
+    )
     scenario: Mapping[str, Input] = setting(
         by_name(RASTER), "Replace a layer, and get the change.", {}, metavar="LAYER=FILE"
     )
@@ -281,8 +301,10 @@ class DownscaleJob(CatalogSettings, ResultSettings, ValidationJob):
 
     def check(self) -> None:
         super().check()
-        self.check_together("zones", "zone_id")
+        if self.zone_id:
+            self.check_together("zones", "zone_id")
         self.check_together("labels", "label")
+        self.check_cells()
         self.check_start()
         if isinstance(self.harvests, float) and not 1 <= self.harvests <= MAX_HARVESTS:
             raise InputError(f"--harvests is {self.harvests:g}, but must be 1 to {MAX_HARVESTS}.")
@@ -294,11 +316,12 @@ class OverlayJob(LayerSettings, UnitSettings):
 
 
 class PredictJob(StartSettings, LayerSettings, OptionalUnits):
-    model: Input = setting(kinds.PATH, "A run's model.json.", required=True)
+    model: Input = setting(kinds.MODEL, "A run's model.json or, in Python, a fit.", required=True)
     year: int | None = setting(kinds.COUNT, "For a fit to several years.", metavar="Y")
 
     def check(self) -> None:
-        self.check_together("units", "id")
+        if self.id or (self.units and isinstance(self.units.source, str)):  # or the index serves
+            self.check_together("units", "id")
         self.check_start()
         self.check_rasters_only()
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from geoagg.errors import InputError, check_choice, listing
+from geoagg.estimation.observations import OF_COUNTS
 from geoagg.members import Year
 from geoagg.models.domains.domain import Figures, with_year_level
 from geoagg.settings.measures import MEASURES
@@ -55,6 +56,8 @@ class Statistics:
         }
         figures = Figures.of_years({y: Figures(s.table, s.pools) for y, s in years.items()})
         sources = pd.concat(with_year_level(s.sources, year) for year, s in years.items())
+        if MEASURES[self.values].is_count:
+            figures.table.attrs.update(OF_COUNTS)
         return Shares(figures.table, sources, figures.pools)
 
     def shares_in(

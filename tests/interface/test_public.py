@@ -4,7 +4,6 @@ Run this file as a script to add new names to it.
 """
 
 import inspect
-import pkgutil
 from pathlib import Path
 from typing import Literal, get_args, get_origin
 
@@ -20,19 +19,24 @@ PINNED = Path(__file__).with_name("public.txt")
 NEW_DEFAULTS = {
     "setting(model='spatial'): keyword": "setting(model=None): keyword",
     "geoagg cohort --cohort (required)": "geoagg cohort --cohort",
+    "setting(id): keyword": "setting(id=None): keyword",
+    "setting(table): keyword": "setting(table=None): keyword",
+    # Each setting is now a keyword of its own.
+    "downscale(**settings): keyword": "downscale(units=None): keyword",
+    "validate(**settings): keyword": "validate(units=None): keyword",
+} | {
+    f"geoagg {command} {flag} (required)": f"geoagg {command} {flag}"
+    for command in ("downscale", "inspect", "validate")
+    for flag in ("--id", "--table")
 }
 # Classes that were returned under these names, whose members the later class has.
 SUCCESSORS = dict.fromkeys(["JoinedResults", "CountResults", "StartResults"], "Fit")
 SUCCESSORS["ShareMap"] = "Map"
-RETURNED = [
-    *RESULTS.values(),
-    "geoagg.estimation.results:ChiSquareTest",
-    "geoagg.io.catalog.catalog:Source",
-    "geoagg.statistics.by_unit:Statistics",
-    "geoagg.statistics.shares:Shares",
-    "geoagg.maps.map:Map",
-    "geoagg.jobs.downscale.result:Run",
-]
+# Users receive these, and do not make them.
+RETURNED = {
+    *(place.partition(":")[2] for place in RESULTS.values()),
+    *["ChiSquareTest", "Map", "Prediction", "Run", "Shares", "Source", "Statistics"],
+}
 
 
 def parameters(name, function):
@@ -86,11 +90,9 @@ def interface():
         if inspect.isclass(value) and issubclass(value, Exception):
             yield name
             continue
-        yield from parameters(name, value)
+        yield from [name] if name in RETURNED else parameters(name, value)
         if inspect.isclass(value):
             yield from members(value)
-    for name in RETURNED:
-        yield from members(pkgutil.resolve_name(name))
     yield from parameters("setting", DownscaleJob)
     yield from commands("geoagg", typer.main.get_command(app))
 

@@ -61,7 +61,7 @@ def record_of(folder, **settings):
         geoagg.downscale(out=folder / "out", **settings)
     record = write.call_args.args[0]
     for maps in record.cell_maps.values():  # they have left the staging folder
-        maps[:] = [replace(cells, path=folder / "out" / cells.path.name) for cells in maps]
+        maps[:] = [replace(own, cells=folder / "out" / own.cells.name) for own in maps]
     return record
 
 

@@ -227,7 +227,7 @@ def test_any_quantity_is_read_at_the_resolution_that_is_stated(
     monkeypatch.setattr("geoagg.report.viewer._MOST_VALUES", 100)
     values = 10 ** np.random.default_rng(0).uniform(-6, 9, (20, 20)).astype(np.float32)
     values[:3, :3], values[:3, 3:6], values[3:6, :3], values[6, 6] = 0, np.nan, -999.7, np.nan
-    with rasterio.open(record.cell_maps[None][0].path) as shares:
+    with rasterio.open(record.cell_maps[None][0].cells) as shares:
         profile = shares.profile
     with rasterio.open(tmp_path / "counts.tif", "w", **profile) as counts:
         counts.write(np.stack([values, values]))

@@ -150,7 +150,7 @@ def test_a_page_that_would_be_too_large_holds_coarser_cells(tmp_path, page_of, m
     record = runs.record_of(tmp_path, **runs.settings(tmp_path, {"corn": RISING}))
     noise = np.random.default_rng(0).random((400, 400))
     place = runs.UTM[0], runs.UTM[1] * Affine.scale(1 / 20)
-    runs.write_raster(record.cell_maps[None][0].path, noise, *place)
+    runs.write_raster(record.cell_maps[None][0].cells, noise, *place)
     whole = page_of(record)
     assert "every cell of the GeoTIFF, of 50 × 50 m" in words(whole)
     monkeypatch.setattr("geoagg.report.page._MOST_BYTES", room := len(whole) - 10_000)

@@ -96,12 +96,13 @@ class Overlay:
         grid: Grid | RasterLike | None,
         layers: Sequence[RasterLayer] = (),
         tile: int = 1024,
+        is_cropped: bool = False,
     ) -> Self:
         """Lay the units on `grid`, or else on the first layer's, cropped to them."""
         target = _choose_grid(grid, layers)
         outlines = Outlines.of(read_units(units, id), id)
         rings, cells = outlines.on(target)
-        if grid is None and len(rings.unit):
+        if (is_cropped or grid is None) and len(rings.unit):
             target, rings = _crop_to(target, rings)
         _check_size(target, tile)
         tiling = tile_up(rings, cells, target.shape, int(tile))

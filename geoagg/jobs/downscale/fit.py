@@ -2,35 +2,30 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Self
 
-import dask
 import pandas as pd
 import xarray as xr
 
 from geoagg.adapters.years import join_years
 from geoagg.errors import EstimationError, note, recording, warn
-from geoagg.estimation.blocks import memory_budget
 from geoagg.estimation.formula import parse_formula, quote
 from geoagg.io.store.members import keep_members
 from geoagg.jobs.layers import layer_names, offsets_in
-from geoagg.members import Year, is_categorical, offset_name
+from geoagg.members import Year, is_categorical
 from geoagg.models.blend.model import Blend
 from geoagg.models.domains.domain import Domain, Figures, with_year_level
+from geoagg.models.domains.fitting import LINEAR_HEADROOM, SPATIAL_HEADROOM, fit_domains
 from geoagg.models.fit import Fit
 from geoagg.models.fractional.model import FractionalLogit
 from geoagg.models.quantity import Quantity
-from geoagg.models.shares.inputs import check_size
 from geoagg.models.shares.results import ShareResults
 from geoagg.models.spatial.model import SpatialLogit
 from geoagg.progress import advance
 
 _SPATIAL = {"blend": Blend, "spatial": SpatialLogit}
 _LIGHT_RIDGE = 0.01
-# How far the ceiling of counts lies above their highest rate. The logit differs from a log link by
-# the inverse.
-_LINEAR_HEADROOM = 1e8
-_SPATIAL_HEADROOM = 1e4
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,23 +54,18 @@ class Problem:
 def fit_model(problem: Problem, model: str, formula: str | None, seed: int = 0) -> Fit:
     """Fit "blend", "spatial", "linear" or "averaged". With no formula, every layer is used."""
     advance("Fitting")
-    ds = problem.ds
-    classes = list(problem.figures.table)
     figures = replace(problem.figures, table=problem.figures.table.fillna(problem.stand_ins))
-    totals = replace(figures, flows=None)  # flows are learned from and met, but not fitted to
-    headroom = _SPATIAL_HEADROOM if model in _SPATIAL else _LINEAR_HEADROOM
-    logits = {}
-    # Every domain's fit is kept, so they share the memory.
-    with dask.config.set({"geoagg.memory": memory_budget() // len(problem.domains)}):
-        for planned in problem.domains:
-            learned = planned.learn(ds, figures, headroom)
-            domain = learned.suited_to(ds, totals)
-            foreign = [offset_name(name) for name in classes if name not in domain.classes]
-            members = domain.cut(ds.drop_vars(foreign, errors="ignore"), keep_members).members
-            own = domain.figures(totals, ds)
-            logits[learned] = _fit_logit(members, own, model, formula, seed, problem.quantity)
-            check_size(len(classes), len(logits[learned].predictor.design.terms))
-    return Fit(problem.quantity, logits, classes, offsets_in(ds))
+    offsets = offsets_in(problem.ds)
+    logits = fit_domains(
+        problem.ds,
+        figures,
+        problem.domains,
+        partial(_fit_logit, model=model, formula=formula, seed=seed, quantity=problem.quantity),
+        offsets=offsets,
+        headroom=SPATIAL_HEADROOM if model in _SPATIAL else LINEAR_HEADROOM,
+        keep=keep_members,
+    )
+    return Fit(problem.quantity, logits, list(figures.table), offsets)
 
 
 def _fit_logit(

@@ -1,6 +1,6 @@
 """A job's files, opened and checked: its polygons, its table, its plan and its lazy members."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import geopandas as gpd
@@ -15,6 +15,7 @@ from geoagg.jobs.cell_tables import figures_in_cells, without_unit_columns
 from geoagg.jobs.downscale.labels import LabelledCells
 from geoagg.jobs.downscale.plan import Plan
 from geoagg.jobs.downscale.start import check_start
+from geoagg.jobs.ids import with_id
 from geoagg.jobs.inputs import as_units, local_source
 from geoagg.jobs.layers import check_offsets, lay_over, layer_names, members_of, with_guides
 from geoagg.jobs.sampler import OwnSampler, Sampler, SavedSampler
@@ -35,6 +36,7 @@ class Inputs:
 
     job: DownscaleJob
     polygons: gpd.GeoDataFrame  # all of them, mapped or not
+    id: str  # their column of ids
     plan: Plan
     sampler: Sampler
     members: dict[Year, xr.Dataset]  # lazy. Years whose rasters are the same share one dataset
@@ -46,7 +48,9 @@ class Inputs:
         advance("Reading the inputs")
         if job.formula is not None:
             parse_formula(job.formula)  # a mistake in it is found before the table is read
-        polygons = as_units(job.units, job.id)
+        units, id = with_id(job.units, job.id, job.table)
+        job = replace(job, units=units, id=id, table=job.table or _own_columns(units))
+        polygons = as_units(units, id)
         statistics = read_table(job, polygons)
         saved = None if job.members is None else _saved_members(job.members, statistics.units)
         plan = Plan.of(job, statistics, saved)
@@ -54,12 +58,12 @@ class Inputs:
         earlier = EarlierMap.of(first, statistics.classes)
         plan = plan.of_known_classes(earlier.names if earlier else (), {**job.prior, **job.exclude})
 
-        mapped = polygons[polygons[job.id].isin(statistics.units)]
+        mapped = polygons[polygons[id].isin(statistics.units)]
         sampler: Sampler
         if saved is None:
-            sampler, ds = lay_over(first, mapped, job.id)
+            sampler, ds = lay_over(first, mapped, id)
         else:
-            sampler = SavedSampler(saved, mapped, job.id)
+            sampler = SavedSampler(saved, mapped, id)
             ds = with_guides(saved, first, sampler)
         members = dict.fromkeys(statistics.map_years, _checked(ds, first, plan, sampler))
         for year in statistics.map_years[1:] if has_year(job) else ():
@@ -71,7 +75,7 @@ class Inputs:
             members[year] = _checked(ds, dated, plan, sampler)
         check_start(job, plan, earlier)
         labels = LabelledCells.of(job, plan.statistics.classes, ds)
-        return cls(job, polygons, plan, sampler, members, earlier, labels)
+        return cls(job, polygons, id, plan, sampler, members, earlier, labels)
 
     @property
     def statistics(self) -> Statistics:
@@ -84,7 +88,7 @@ class Inputs:
 
     @property
     def mapped_polygons(self) -> gpd.GeoDataFrame:
-        return self.polygons[self.polygons[self.job.id].isin(self.statistics.units)]
+        return self.polygons[self.polygons[self.id].isin(self.statistics.units)]
 
 
 def job_of_year(job: DownscaleJob, year: Year) -> DownscaleJob:
@@ -93,6 +97,9 @@ def job_of_year(job: DownscaleJob, year: Year) -> DownscaleJob:
 
 
 def read_table(job: DownscaleJob, polygons: gpd.GeoDataFrame) -> Statistics:
+    """Read the figures of a job whose table and id are settled."""
+    assert job.table is not None
+    assert job.id is not None
     table = local_source(job.table)
     dialect = dict(job.table.options)
     if (by_unit := figures_in_cells(job, job.table_id or job.id, job.table)) is not None:
@@ -106,6 +113,13 @@ def read_table(job: DownscaleJob, polygons: gpd.GeoDataFrame) -> Statistics:
 
 def is_masked(ds: xr.Dataset) -> bool:
     return bool(ds["area"].attrs.get("masked"))
+
+
+def _own_columns(units: Input) -> Input:
+    """The polygons as a table of figures."""
+    if isinstance(units.source, gpd.GeoDataFrame):
+        return Input(pd.DataFrame(units.source.select_dtypes(exclude="geometry")))
+    return Input(units.source, {k: v for k, v in units.options.items() if k == "encoding"})
 
 
 def _saved_members(given: Input, units: pd.Index) -> xr.Dataset:
@@ -132,7 +146,7 @@ def _checked(ds: xr.Dataset, job: DownscaleJob, plan: Plan, sampler: Sampler) ->
         room.scale(ds)  # refuses a class that has no band
     has_years = len(statistics.years) > 1
     if job.formula is None:
-        ds = without_unit_columns(ds, job, job.id)
+        ds = without_unit_columns(ds, job, str(job.id))
     if has_years and "year" in ds:
         raise InputError(
             "A layer is called 'year', which a fit to several years needs for itself. "

@@ -17,7 +17,8 @@ from geoagg.settings.base import map_inputs
 from geoagg.settings.sources import Input, expanded
 from geoagg.settings.table import Destination, DownscaleJob
 
-VERSION = 2  # in version 1, a job with no model is spatial
+# In version 1, a job with no model is spatial. Version 3 may have a resolution, and lack a table.
+VERSION = 3
 _LINE_LENGTH = 88
 
 
@@ -46,10 +47,11 @@ def read_job(path: str | os.PathLike[str]) -> dict[str, Any]:
     return map_inputs(settings, located)
 
 
-def job_text(job: DownscaleJob, folder: Path) -> str | None:
+def job_text(job: DownscaleJob, folder: Path, directory: Path = Path()) -> str | None:
     """The file that repeats a job, to be kept in `folder`. None if an input is only in memory.
 
-    Defaults are spelled out, so that they stay as they were run.
+    Defaults are spelled out, so that they stay as they were run. The job's own relative paths
+    start from `directory`.
     """
     if not all(
         isinstance(as_written(given).source, str | tuple | None) for _, given in job.inputs()
@@ -59,7 +61,7 @@ def job_text(job: DownscaleJob, folder: Path) -> str | None:
 
     def portable(file: Path) -> str:
         """A path relative to `folder` if it lies inside, and otherwise absolute."""
-        file = Path(os.path.normpath(file.absolute()))
+        file = Path(os.path.normpath((directory / file).absolute()))
         return (file.relative_to(home) if file.is_relative_to(home) else file).as_posix()
 
     def shareable(given: Input) -> Input:

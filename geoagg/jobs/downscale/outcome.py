@@ -15,6 +15,7 @@ from geoagg.jobs.downscale.stages import MappedYear, map_years
 from geoagg.jobs.downscale.validate import Validation
 from geoagg.jobs.downscale.zones import Zones
 from geoagg.jobs.failures import Failures
+from geoagg.jobs.ids import with_id
 from geoagg.members import Year
 from geoagg.models.fit import Fit
 
@@ -35,6 +36,12 @@ class Outcome:
         """The fit of the last year."""
         return list(self.years.values())[-1].fit
 
+    @property
+    def fits(self) -> list[Fit]:
+        """Those of every year, and of the production."""
+        own = [mapped.fit for mapped in self.years.values()]
+        return own + (self.production.fits if self.production else [])
+
 
 @dataclass(frozen=True, eq=False)
 class Work:
@@ -50,8 +57,8 @@ class Work:
         extras: dict[str, Extra] = {}
         if job.validate or job.proportional_to or job.scored != "units":
             extras["validation"] = Validation(inputs)
-        if job.zones and job.zone_id:
-            extras["zones"] = Zones(inputs, job.zones, job.zone_id)
+        if job.zones:
+            extras["zones"] = Zones(inputs, *with_id(job.zones, job.zone_id))
         if job.scenario:
             extras["scenario"] = Scenario.of(inputs)
         return cls(inputs, extras, Production.read(inputs) if job.production else None)

@@ -4,7 +4,6 @@ The plan is made once the table is read. Every refusal of a combination is here,
 after it follow its values.
 """
 
-import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
@@ -20,9 +19,9 @@ from geoagg.jobs.years import YEAR, has_year
 from geoagg.members import EXPOSURE, HARVESTS, OTHER, Year, with_prefix
 from geoagg.models.domains.by_origin import ByOrigin
 from geoagg.models.domains.domain import Domain, WholeLand
-from geoagg.models.domains.room import REST, Room
+from geoagg.models.domains.room import REST, Room, rooms_of_counts
 from geoagg.models.quantity import COUNT, PRODUCTION, SHARE, Quantity
-from geoagg.settings.table import DownscaleJob, RasterSettings
+from geoagg.settings.table import CellSettings, DownscaleJob
 from geoagg.statistics.by_unit import Statistics
 
 # Modes that have no meaning together: any of the first with any of the second, and why.
@@ -91,7 +90,7 @@ class Plan:
         _refuse_clashes(job, modes)
         if "counts" in modes:
             variable = EXPOSURE if "exposure" in modes else None
-            return cls(statistics, COUNT, _one_each(statistics.classes, variable))
+            return cls(statistics, COUNT, rooms_of_counts(statistics.classes, variable))
         rooms: tuple[Domain, ...] = (WholeLand.of(statistics.classes),)
         if "seasons" in modes:
             rooms = _seasons(job.season or statistics.seasons, statistics.classes)
@@ -104,7 +103,7 @@ class Plan:
     @classmethod
     def of_production(cls, statistics: Statistics) -> Self:
         """Counts, whose exposure is each crop's mapped area."""
-        return cls(statistics, PRODUCTION, _one_each(statistics.classes, EXPOSURE))
+        return cls(statistics, PRODUCTION, rooms_of_counts(statistics.classes, EXPOSURE))
 
     @property
     def has_earlier_map(self) -> bool:
@@ -188,7 +187,7 @@ class Plan:
         """The rooms, with only these classes, under their new names."""
         if self.quantity is not SHARE:
             variable = getattr(self.rooms[0], "variable", None)
-            return _one_each(list(dict.fromkeys(names.values())), variable)
+            return rooms_of_counts(list(dict.fromkeys(names.values())), variable)
         kept = {room: [names[k] for k in room.classes if k in names] for room in self.rooms}
         return tuple(
             replace(room, classes=tuple(dict.fromkeys(own))) for room, own in kept.items() if own
@@ -199,7 +198,7 @@ def _modes(job: DownscaleJob, statistics: Statistics, saved: xr.Dataset | None) 
     """Each mode that the job is in, with what a message calls it."""
     is_count = statistics.values == "count"
     held = [] if saved is None else with_prefix(saved, HARVESTS, EXPOSURE)
-    overlay = [job.declared[name].flag for name in RasterSettings.declared if name in job.given()]
+    overlay = [job.declared[name].flag for name in CellSettings.declared if name in job.given()]
     has_flows = any(statistics.flows_in(year) is not None for year in statistics.map_years)
     modes = {
         "counts": is_count and "--values count",
@@ -231,11 +230,6 @@ def _refuse_clashes(job: DownscaleJob, modes: Mapping[str, str]) -> None:
         raise InputError("Give the seasons once: with --season, or with --columns season=COLUMN.")
     if has_year(job) and not job.year:
         raise InputError(f"A raster is named with {YEAR}. Give --year.")
-
-
-def _one_each(classes: Sequence[str], variable: str | None) -> tuple[Room, ...]:
-    """Classes of counts do not compete, so each has a room of its own, with no ceiling."""
-    return tuple(Room(name, (name,), math.inf, variable) for name in classes)
 
 
 def _seasons(seasons: Mapping[str, Sequence[object]], classes: Sequence[str]) -> tuple[Room, ...]:

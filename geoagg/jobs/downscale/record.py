@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -10,19 +9,23 @@ import pandas as pd
 from geoagg.errors import Messages, listing
 from geoagg.grid.grid import Grid, Window
 from geoagg.grid.ground import cell_areas
+from geoagg.jobs.downscale.findings import Findings
 from geoagg.jobs.downscale.outcome import Outcome
-from geoagg.jobs.downscale.result import Run
 from geoagg.maps.rasters import captions
 from geoagg.members import Year
-from geoagg.report.record import CellMap, RunRecord, UnitMap
+from geoagg.report.record import CellMap, Cells, RunRecord, UnitMap
 
 
 def record_of(
-    outcome: Outcome, run: Run, files: Mapping[Year, Mapping[str, Path]], messages: Messages
+    outcome: Outcome,
+    findings: Findings,
+    files: Mapping[Year, Mapping[str, Cells]],
+    messages: Messages,
 ) -> RunRecord:
-    """`files` has each year's GeoTIFFs by name, in the order in which they are shown."""
+    """The record of a run, whose rasters are in `files` by year and name."""
     job = outcome.inputs.job
-    quantity = run.fit.quantity
+    flows = outcome.tables.get("flows")
+    quantity = outcome.fit.quantity
     caption = captions(quantity)
     common = [name for name in caption if all(name in own for own in files.values())]
     cell_maps = {
@@ -32,22 +35,23 @@ def record_of(
         for year, own in files.items()
     }
     return RunRecord(
-        title=job.title or f"{quantity.heading} of {listing(run.fit.classes)}",
-        fit=run.fit,
+        title=job.title or f"{quantity.heading} of {listing(outcome.fit.classes)}",
+        fit=outcome.fit,
         calibration=job.calibrate,
         cell_maps=cell_maps,
         unit_maps=_unit_maps(outcome, common[0]),
-        units=run.units,
+        units=findings.units,
         polygons=outcome.inputs.polygons,
-        id=job.id,
-        summary=run.summary,
+        id=outcome.inputs.id,
+        grid=Grid.of(outcome.inputs.ds),
+        summary=findings.summary,
         messages=messages,
         rate=quantity.rate_legend.name if "rates" in common else "",
         scored=job.scored,
-        validation=run.validation,
-        zones=run.zones,
-        scenario=run.scenario,
-        flows=None if run.flows is None else _flow_matrix(run.flows, run.fit.classes),
+        validation=outcome.tables.get("validation"),
+        zones=outcome.tables.get("zones"),
+        scenario=outcome.tables.get("scenario"),
+        flows=None if flows is None else _flow_matrix(flows, outcome.fit.classes),
     )
 
 

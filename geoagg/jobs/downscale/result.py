@@ -1,76 +1,218 @@
 """What `downscale` returns."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
 import geopandas as gpd
-import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+import xarray as xr
 
-from geoagg.jobs.downscale import summary
-from geoagg.jobs.downscale.by_year import by_year
+from geoagg.errors import InputError, Messages, counted, listing
+from geoagg.io.staging import PathLike
+from geoagg.jobs.downscale.findings import Findings
 from geoagg.jobs.downscale.outcome import Outcome
+from geoagg.jobs.downscale.record import record_of
 from geoagg.jobs.downscale.stages import MappedYear
+from geoagg.jobs.downscale.write import OUTPUTS, write_run
+from geoagg.jobs.downscale.zones import Zones
+from geoagg.jobs.ids import with_id
+from geoagg.jobs.named_rasters import raster_called
+from geoagg.jobs.runner import running, shareable, staged_run
 from geoagg.maps.map import Map
+from geoagg.maps.rasters import ERRORS
 from geoagg.members import Year
 from geoagg.models.fit import Fit
-from geoagg.statistics.pools import UNREPORTED
-from geoagg.statistics.records import SET_TO_ZERO
+from geoagg.report.page import notebook_view
+from geoagg.settings import kinds
+from geoagg.settings.table import Destination, DownscaleJob
 
 
 @dataclass(frozen=True, eq=False)
+class Occasion:
+    """What a run was asked to do, where from, and what it said."""
+
+    job: DownscaleJob
+    directory: Path  # that the job's relative paths start from
+    messages: Messages
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Run:
-    """What `downscale` made. `maps` is by year; `map` is the only one, or the latest."""
+    """What `downscale` made. Its maps are lazy, so a large run takes little memory.
+
+    In a notebook it shows its totals, and a map to zoom into.
+
+    Attributes
+    ----------
+    out
+        The folder that it was written to, or None.
+    summary
+        The facts that the command prints, such as each class's total.
+    fit
+        The fitted model. In a series from an earlier map, it is the last year's.
+    maps
+        The calibrated map of each year, or of the key None if there is only one. `map` is the
+        only one, or the latest.
+    units
+        The rows of units.csv, each with its polygon.
+    validation, zones, scenario, flows
+        Those tables, or None where they were not asked for.
+    production
+        The run of the crops' production and yields, or None.
+
+    Examples
+    --------
+    >>> import geoagg
+    >>> run = geoagg.downscale(
+    ...     units="counties.gpkg", table="crops.csv", values="acres", rasters="climate.tif"
+    ... )
+    >>> run.to_raster().dims
+    ('class', 'y', 'x')
+    >>> "shares.tif" in run.write("crops", overwrite=True).summary["files"]
+    True
+    """
 
     out: Path | None
     summary: dict[str, Any]
-    fit: Fit = field(repr=False)
-    maps: dict[Year, Map] = field(repr=False)
-    units: gpd.GeoDataFrame = field(repr=False)
-    validation: pd.DataFrame | None = field(default=None, repr=False)
-    zones: pd.DataFrame | None = field(default=None, repr=False)
-    scenario: pd.DataFrame | None = field(default=None, repr=False)
-    production: "Run | None" = field(default=None, repr=False)  # the counts, and their yields
-    flows: pd.DataFrame | None = field(default=None, repr=False)  # from an earlier map
+    fit: Fit
+    maps: dict[Year, Map]
+    units: gpd.GeoDataFrame
+    validation: pd.DataFrame | None = None
+    zones: pd.DataFrame | None = None
+    scenario: pd.DataFrame | None = None
+    production: "Run | None" = None
+    flows: pd.DataFrame | None = None
+    _outcome: Outcome = field(kw_only=True)
+    _occasion: Occasion = field(kw_only=True)
+
+    @classmethod
+    def of(cls, outcome: Outcome, findings: Findings, occasion: Occasion) -> Self:
+        """Internal: the run that these make up."""
+        production = None
+        if outcome.production and findings.production:
+            production = cls.of(outcome.production, findings.production, occasion)
+        out = findings.summary.get("out")
+        tables: dict[str, Any] = outcome.tables
+        return cls(
+            out=Path(out) if out else None,
+            summary=findings.summary,
+            fit=outcome.fit,
+            maps={year: mapped.map for year, mapped in outcome.years.items()},
+            units=findings.units,
+            production=production,
+            _outcome=outcome,
+            _occasion=occasion,
+            **tables,
+        )
 
     @property
     def map(self) -> Map:
         return list(self.maps.values())[-1]
 
-    def as_written(self, written: Mapping[str, Any], production: Self | None) -> Self:
-        """Internal: the run with its folder and files, and with its run of production."""
-        produced = {"production": production.summary["totals"]} if production else {}
-        facts = self.summary | produced | dict(written)
-        return replace(self, out=Path(written["out"]), summary=facts, production=production)
+    def to_raster(self, name: str | None = None, year: int | None = None) -> xr.DataArray:
+        """A lazy (class, y, x) array of the shares or counts, with rioxarray's `.rio`.
 
+        Parameters
+        ----------
+        name
+            Another raster in their place: "std_error", "lower", "upper", "outside_range" or "area";
+            "rates" or "exposure" of counts; "gain" or "loss" after an earlier map; or a layer.
+        year
+            One of the run's years. The default is the latest.
+        """
+        mapped = self._of_year(year)
+        offered: dict[str, Any] = {
+            key: partial(getattr, mapped.map, key) for key in mapped.map.rasters()
+        }
+        offered |= {key: lambda key=key: mapped.map.uncertainty()[key] for key in ERRORS}
+        offered["outside_range"] = partial(mapped.fit.outside_range, mapped.ds)
+        with running(self._occasion.job):
+            return raster_called(name, offered, mapped.ds)
 
-def run_of(outcome: Outcome, sums: Mapping[Year, NDArray]) -> Run:
-    """`sums` has what a writer found in each year's map, by (unit, class)."""
-    inputs = outcome.inputs
-    rows = by_year({y: _unit_rows(own, sums[y]) for y, own in outcome.years.items()}, position=1)
-    shapes = inputs.polygons.set_index(inputs.job.id).geometry
-    units = gpd.GeoDataFrame(rows, geometry=shapes.loc[rows["unit"]].to_numpy(), crs=shapes.crs)
-    maps = {year: mapped.map for year, mapped in outcome.years.items()}
-    facts = summary.describe_run(outcome, units)
-    return Run(None, facts, outcome.fit, maps, units, **outcome.tables)
+    def plot(
+        self, name: str | None = None, year: int | None = None, *, ax: Any = None, **options: Any
+    ) -> Any:
+        """Draw one class's map, and return the matplotlib axes.
 
+        Parameters
+        ----------
+        name
+            The class. The default is the first.
+        year
+            One of the run's years. The default is the latest.
+        ax
+            The axes to draw on. The default is a new figure.
+        **options
+            Passed to matplotlib's `imshow`.
+        """
+        return self._of_year(year).map.plot(name, ax=ax, **options)
 
-def _unit_rows(mapped: MappedYear, sums: NDArray) -> pd.DataFrame:
-    """One year's rows of units.csv, with a row for each class of each unit in the table."""
-    quantity = mapped.fit.quantity
-    classes = mapped.fit.classes
-    ids = mapped.ds.indexes["unit_id"].get_level_values(0)
-    rows = mapped.map.units.reset_index(drop=True)
-    rows.insert(0, "unit", ids.repeat(len(classes)))
-    rows.insert(1, "class", classes * len(ids))
-    rows["source"] = mapped.shares.sources.reindex(ids)[classes].to_numpy().ravel()
-    observed = quantity.column("observed")
-    rows[observed] = rows[observed].mask(rows["source"] == SET_TO_ZERO)
-    sums = np.pad(sums, ((0, len(ids) - len(sums)), (0, 0)))
-    area = rows["area"].where(rows["area"] > 0)
-    rows[quantity.column("mapped")] = quantity.of_sums(sums.ravel(), area)
-    is_left_out = rows["source"].isna() | (rows["source"].eq(UNREPORTED) & rows["area"].eq(0))
-    return rows[~is_left_out]
+    def totals(self, zones: gpd.GeoDataFrame | PathLike, id: str | None = None) -> pd.DataFrame:
+        """Sum the maps in other polygons. The table is that of zones.csv, with its intervals.
+
+        Parameters
+        ----------
+        zones
+            The polygons, which need not nest in the units.
+        id
+            The column that identifies a zone. The default is their index.
+        """
+        with running(self._occasion.job):
+            given = with_id(kinds.POLYGONS.convert(zones, Path()), id)
+            return Zones(self._outcome.inputs, *given).table(self._outcome.years)
+
+    def write(self, out: PathLike, *, overwrite: bool = False) -> Self:
+        """Write the files that the command does, and return the run with `out` set.
+
+        Parameters
+        ----------
+        out
+            The folder. It appears only once the map is whole.
+        overwrite
+            Replace an earlier run's files there.
+        """
+        occasion = self._occasion
+        to = Destination(out=Path(out), overwrite=overwrite)
+        with staged_run(occasion.job, to, OUTPUTS) as runner:
+            runner.messages.include(occasion.messages)
+            findings = write_run(self._outcome, runner, runner.out, occasion.directory)
+        return self.of(self._outcome, findings, occasion)
+
+    def __repr__(self) -> str:
+        facts = self.summary
+        years = f" in {listing(facts['years'])}" * bool(facts["years"])
+        totals = listing(f"{name} {total:,.0f}" for name, total in facts["totals"].items())
+        lines = [
+            f"<Run: {self.fit.quantity.plural} of {listing(facts['classes'])}{years}>",
+            f"units     {facts['units_mapped']:,} mapped, {facts['units_left_out']:,} left out",
+            "grid      {rows:,} × {columns:,}".format(**facts["grid"]) + f", {facts['crs']}",
+            f"model     {facts['model']}, with {counted(len(facts['layers']), 'layer')}",
+            f"totals    {totals} ({facts['measure']})",
+        ]
+        if warnings := self._occasion.messages.warnings:
+            lines.append(f"warnings  {len(warnings)}")
+        if self.out:
+            lines.append(f"folder    {self.out}")
+        return "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        occasion = self._occasion
+        with running(occasion.job):
+            rasters = {
+                year: {name: self.to_raster(name, year) for name in mapped.rasters()}
+                for year, mapped in self.maps.items()
+            }
+            findings = Findings(self.units, self.summary)
+            messages = shareable(occasion.messages, occasion.job)
+            return notebook_view(record_of(self._outcome, findings, rasters, messages))
+
+    def _of_year(self, year: int | None) -> MappedYear:
+        years = self._outcome.years
+        known = self.summary["years"]
+        if year is not None and year not in known:
+            raise InputError(
+                f"The run has no map of {year}. Its years are {listing(known, 20) or 'none'}."
+            )
+        return years.get(year) or list(years.values())[-1]

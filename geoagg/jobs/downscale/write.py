@@ -8,6 +8,7 @@ from pathlib import Path
 import xarray as xr
 from numpy.typing import NDArray
 
+from geoagg.errors import note
 from geoagg.estimation.blocks import can_keep
 from geoagg.estimation.chunks import serial_blas
 from geoagg.grid.gridding import to_raster
@@ -18,9 +19,11 @@ from geoagg.io.writers.multidimensional import write_netcdf, write_zarr
 from geoagg.io.writers.qgis import write_qgis_style
 from geoagg.io.writers.spreadsheet import write_csv
 from geoagg.jobs.cell_tables import cells_of
+from geoagg.jobs.downscale.findings import Findings
+from geoagg.jobs.downscale.inputs import Inputs
+from geoagg.jobs.downscale.job_file import job_text
 from geoagg.jobs.downscale.outcome import Outcome
 from geoagg.jobs.downscale.record import record_of
-from geoagg.jobs.downscale.result import Run, run_of
 from geoagg.jobs.downscale.stages import MappedYear
 from geoagg.jobs.runner import Runner, dispensable
 from geoagg.maps.rasters import captions
@@ -29,45 +32,58 @@ from geoagg.progress import advance
 from geoagg.report.page import write_report
 from geoagg.settings.table import DownscaleJob
 
+OUTPUTS = "shares.tif", "counts.tif", "area.tif", "units.csv", "units.gpkg", "report.html"
 _EXPORTS = {"netcdf": (write_netcdf, ".nc"), "zarr": (write_zarr, ".zarr")}
 
 
+def write_run(outcome: Outcome, runner: Runner, home: Path, directory: Path) -> Findings:
+    """Write job.toml and all the results.
+
+    The job's relative paths start from `directory`. In job.toml, those below `home` are relative.
+    """
+    assert isinstance(runner.job, DownscaleJob)
+    if text := job_text(runner.job, home, directory):
+        (runner.folder / "job.toml").write_text(text, encoding="utf-8", errors="replace")
+    else:
+        note("There is no job.toml, because some inputs were objects in memory, not files.")
+    findings = _write_outcome(outcome, runner)
+    runner.summary.update(findings.summary)
+    return findings
+
+
 @serial_blas
-def write_outcome(outcome: Outcome, runner: Runner) -> Run:
-    """Write every file. The run's mapped totals are measured from the GeoTIFFs."""
+def _write_outcome(outcome: Outcome, runner: Runner) -> Findings:
+    """Write the maps, tables, fits and report. The mapped totals are measured from the GeoTIFFs."""
     folder = runner.folder
-    job = outcome.inputs.job
     years = outcome.years
     _write_fits(outcome, runner)
     # Every year has the same files, though one may be blank.
     names = list(dict.fromkeys(name for mapped in years.values() for name in mapped.map.rasters()))
-    sums = {year: _write_rasters(mapped, names, job, runner) for year, mapped in years.items()}
+    sums = {year: _write_rasters(own, names, outcome.inputs, runner) for year, own in years.items()}
     if None not in years:
         _write_area_of_all_years(years, folder / "area.tif")
 
-    run = run_of(outcome, sums)
-    write_csv(run.units.drop(columns="geometry"), folder / "units.csv")
-    write_geopackage(run.units, folder / "units.gpkg")
+    findings = Findings.of(outcome, sums)
+    write_csv(findings.units.drop(columns="geometry"), folder / "units.csv")
+    write_geopackage(findings.units, folder / "units.gpkg")
     for name, table in outcome.tables.items():
         write_csv(table, folder / f"{name}.csv")
     advance("Writing the report")
-    shown = {
-        year: {
-            name: path
-            for name in captions(outcome.fit.quantity)
-            if (path := _path(folder, name, year)).exists()
-        }
-        for year in years
-    }
+    files = {year: _geotiffs(folder, [*names, "std_error"], year) for year in years}
     with dispensable(page := folder / "report.html"):
-        write_report(record_of(outcome, run, shown, runner.messages_to_share()), page)
+        write_report(record_of(outcome, findings, files, runner.messages_to_share()), page)
 
-    production = None
     if outcome.production:
         inner = replace(runner, folder=folder / "production", out=runner.out / "production")
         inner.folder.mkdir()
-        production = write_outcome(outcome.production, inner)
-    return run.as_written(runner.written(), production)
+        findings = findings.with_production(_write_outcome(outcome.production, inner))
+    return replace(findings, summary=findings.summary | runner.written())
+
+
+def _geotiffs(folder: Path, names: Sequence[str], year: Year) -> dict[str, Path]:
+    """Those of a year's rasters that were written, by name."""
+    paths = {name: _path(folder, name, year) for name in names}
+    return {name: path for name, path in paths.items() if path.exists()}
 
 
 def _path(folder: Path, name: str, year: Year, suffix: str = ".tif") -> Path:
@@ -83,13 +99,14 @@ def _write_fits(outcome: Outcome, runner: Runner) -> None:
 
 
 def _write_rasters(
-    mapped: MappedYear, names: Sequence[str], job: DownscaleJob, runner: Runner
+    mapped: MappedYear, names: Sequence[str], inputs: Inputs, runner: Runner
 ) -> NDArray:
     """Write one year's rasters, and return the (unit, class) sums of the map itself."""
 
     def path(name: str, suffix: str = ".tif") -> Path:
         return _path(runner.folder, name, mapped.year, suffix)
 
+    job = inputs.job
     main, *others = names
     rasters = {name: getattr(mapped.map, name) for name in names}
     rasters[main] = rasters[main].assign_attrs({"title": job.title} if job.title else {})
@@ -103,7 +120,9 @@ def _write_rasters(
     for export, name in product(job.export, names):
         if export == "csv":
             with dispensable(file := path(name, ".csv")):
-                write_cell_table(path(name), path("area"), file, cells_of(job, job.id), job.id)
+                write_cell_table(
+                    path(name), path("area"), file, cells_of(job, inputs.id), inputs.id
+                )
         else:
             write, suffix = _EXPORTS[export]
             with dispensable(file := path(name, suffix)):

@@ -32,7 +32,7 @@ class Zones:
         with recording(silent=True):  # the units' own overlay has said it all
             ds = Overlay.of(pieces, "piece", Grid.of(inputs.ds)).members()
         piece = pieces.set_index("piece").loc[ds.indexes["unit_id"]]
-        unit_ids = inputs.mapped_polygons[inputs.job.id].to_numpy()[piece["unit"]]
+        unit_ids = inputs.mapped_polygons[inputs.id].to_numpy()[piece["unit"]]
         units = inputs.ds.indexes["unit_id"].get_indexer(unit_ids).astype(np.int32)
         self._members = ds.drop_dims("unit_id").assign(unit=by_unit(ds, units))
         self._zone = by_unit(ds, piece["zone"].to_numpy())

@@ -65,15 +65,25 @@ class Room(Domain):
         land, scaled = self.sizes(ds, np.ones(len(ids)), variables)
         room = scaled * self.ceiling
         factors = np.divide(land, room, np.full(len(ids), np.nan), where=room > 0)
-        units = locate(figures.table.index, ids, "shares")
-        by_row = np.where(units >= 0, factors[units], np.nan)
+        rows = locate(figures.table.index, ids, "shares")
+        by_row = np.where(rows >= 0, factors[rows], np.nan)
         pools = []
         for pool in figures.pools:
             if set(pool.classes) <= set(self.classes):
                 units = locate(pd.Index(list(pool.units)), ids, pool.name)
                 if total := room[units].sum():
                     pools.append(replace(pool, share=pool.share * land[units].sum() / total))
-        return Figures(figures.table[list(self.classes)].mul(by_row, axis=0), tuple(pools))
+        own = figures.table[list(self.classes)]
+        if (
+            is_lost := (own > 0).any(axis=1) & (rows >= 0) & (land[rows] > 0) & (room[rows] == 0)
+        ).any():
+            raise InputError(
+                f"{listing(own.index[is_lost])} report {listing(self.classes)}, but have no "
+                f"{self.variable}. Mend that, or leave those figures out."
+            )
+        shares = own.mul(by_row, axis=0)
+        shares.attrs = {}  # they are no longer counts
+        return Figures(shares, tuple(pools))
 
     def learn(self, ds: xr.Dataset, figures: Figures, headroom: float) -> Self:
         """Give counts a ceiling `headroom` times their highest rate.
@@ -184,6 +194,11 @@ class Room(Domain):
         has_no_room = (scale <= 0) & (ds["area"].variable > 0)
         density = (shares.variable * scale * self.ceiling).where(~has_no_room, 0)
         return as_prediction(density.data, ds, str(shares.name), shares["class"].values.tolist())
+
+
+def rooms_of_counts(classes: Sequence[str], variable: str | None) -> tuple[Room, ...]:
+    """Classes of counts do not compete, so each has a room of its own, with no ceiling."""
+    return tuple(Room(name, (name,), math.inf, variable) for name in classes)
 
 
 def _sum_by_unit(columns: Columns, variables: Sequence[str], n_units: int) -> Rows:

@@ -36,6 +36,7 @@ from geoagg.models.shares.inputs import (
     share_predictor,
     with_members,
 )
+from geoagg.models.shares.model import ShareModel
 from geoagg.models.shares.results import FittedData
 
 _LEVERAGE_POWER = {"HC3": 1.0, "HC2": 0.5, "HC0": 0.0, "cluster": 0.0, "conley": 0.0}
@@ -45,7 +46,7 @@ _HUGE = 2_000_000  # members; beyond this, errors are found to four digits, whic
 _WEAK_ADVICE = "Its intervals may be too narrow; in Python, conf_int(method='score') holds up."
 
 
-class FractionalLogit:
+class FractionalLogit(ShareModel):
     """Each member's shares follow a multinomial logit; only their mean by unit is seen.
 
     Parameters

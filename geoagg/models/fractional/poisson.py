@@ -26,7 +26,9 @@ class PoissonRegression(FractionalLogit):
         super().__init__(*args, **options)
         if self._members.design.terms[0] != "Intercept":  # which takes up the ceiling
             raise InputError("A model of counts needs an intercept, which the formula lacks.")
-        self._weights = self._observations.units @ self._members.unit_area / M2_PER_HECTARE
+        self._weights = (
+            self._weights * (self._observations.units @ self._members.unit_area) / M2_PER_HECTARE
+        )
 
     def fit(self, cov_type: str = "HC0", **options: Any) -> FractionalResults:
         return super().fit(cov_type, **options)

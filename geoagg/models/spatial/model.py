@@ -38,6 +38,7 @@ from geoagg.models.shares.inputs import (
     share_predictor,
     with_members,
 )
+from geoagg.models.shares.model import ShareModel
 from geoagg.models.shares.results import FittedData
 from geoagg.models.spatial.held_out import trust_by_class
 from geoagg.models.spatial.likelihood import ClassLikelihood, Structure
@@ -77,7 +78,7 @@ class Sampled:
         return dict(zip(searches, fits, strict=True))
 
 
-class SpatialLogit:
+class SpatialLogit(ShareModel):
     """A fractional logit for making maps, whose coefficients come from local contrasts.
 
     Units differ for reasons that the layers miss. Here each has an effect of its own, close to

@@ -1,0 +1,36 @@
+"""What a run's maps come to: its table of units, and its summary."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import geopandas as gpd
+from numpy.typing import NDArray
+
+from geoagg.jobs.downscale.outcome import Outcome
+from geoagg.jobs.downscale.summary import describe_run
+from geoagg.jobs.downscale.units import units_of
+from geoagg.members import Year
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    units: gpd.GeoDataFrame
+    summary: dict[str, Any]
+    production: "Findings | None" = None
+
+    @classmethod
+    def of(cls, outcome: Outcome, written: Mapping[Year, NDArray]) -> Self:
+        """Those of the crops alone. `written` has the sums of any maps that were written."""
+        units = units_of(outcome, written)
+        return cls(units, describe_run(outcome, units))
+
+    @classmethod
+    def unwritten(cls, outcome: Outcome) -> Self:
+        """Those of the crops and their production, as calibration found them."""
+        production = cls.unwritten(outcome.production) if outcome.production else None
+        return cls.of(outcome, {}).with_production(production)
+
+    def with_production(self, production: "Findings | None") -> Self:
+        totals = {"production": production.summary["totals"]} if production else {}
+        return replace(self, summary=self.summary | totals, production=production)
