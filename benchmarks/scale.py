@@ -3,6 +3,7 @@
 Beside each stands the time that GDAL takes merely to read the layers and to write the map as a COG.
 The corn is real, and needs `--data`; the other inputs are simulated. A first run starts with no
 compiled kernels. `--beside` times the spatial model of another installation on the same files.
+`--in-python` adds a run with no folder, which is then shown as in a notebook, and written.
 """
 
 import argparse
@@ -27,6 +28,13 @@ SIMULATED = {  # cells a side, units, layers, classes
     "small": (600, 100, 4, 1),
 }
 CASES = ["corn", "first-run", *SIMULATED]
+IN_PYTHON = """
+import json, pathlib, geoagg
+layers = sorted(pathlib.Path().glob("layer*.tif"))
+run = geoagg.downscale(units="units.gpkg", table="shares.csv", values="share", rasters=layers)
+run._repr_html_()
+print(json.dumps(run.write("map", overwrite=True).summary))
+"""
 
 
 def simulated(folder, case):
@@ -46,6 +54,8 @@ def corn(data):
 def downscale(python, options, folder, is_first):
     """Seconds and peak MiB of the command, in a process of its own."""
     command = [python, "-m", "geoagg", "downscale", *options, "--out=map", "--overwrite", "--json"]
+    if IN_PYTHON in options:
+        command = [python, "-c", IN_PYTHON]
     empty = tempfile.mkdtemp(dir=folder)
     caches = {"NUMBA_CACHE_DIR": empty, "MPLCONFIGDIR": empty} if is_first else {}
     started = time.perf_counter()
@@ -93,12 +103,14 @@ def main():
     parser.add_argument("--cases", nargs="+", choices=CASES, default=CASES[:-1])
     parser.add_argument("--data", type=lambda path: Path(path).resolve())
     parser.add_argument("--beside", metavar="PYTHON", type=lambda path: Path(path).absolute())
+    parser.add_argument("--in-python", action="store_true", help="for the simulated cases")
     parser.add_argument("--repeats", type=int, default=1)
     parser.add_argument("--quick", action="store_const", dest="cases", const=["small"])
     given = parser.parse_args()
     spatial = ["--model", "spatial"]
     runs = {"beside": (given.beside, spatial)} if given.beside else {}
     runs |= {"default": (sys.executable, []), "spatial": (sys.executable, spatial)}
+    runs |= {"in Python": (sys.executable, [IN_PYTHON])} if given.in_python else {}
     cases = [case for case in given.cases if case in SIMULATED or given.data]
     for case in ["small", *["corn"] * ("corn" in cases)]:
         measure(case, runs, given.data, 1)  # compiles the kernels

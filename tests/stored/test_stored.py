@@ -84,3 +84,9 @@ def test_a_run_opens_and_predicts_as_it_did(folder, version, kind, tmp_path):
     again = geoagg.downscale(run / f"{kind}.toml", out=tmp_path / "again").fit
     assert type(again) is type(fit)
     assert again.params.index.equals(fit.params.index)
+
+
+def test_a_job_of_version_3_has_a_cell_size_and_needs_no_id():
+    run = geoagg.downscale(STORED / "3" / "job.toml")
+    assert run.to_raster().rio.resolution() == (2000, -2000)
+    assert run.units["unit"].iloc[-1] == "02035"
