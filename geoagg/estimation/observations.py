@@ -139,7 +139,7 @@ class Observations:
 
     @property
     def _outcome_sizes(self) -> NDArray:
-        """How many classes share each class's outcome."""
+        """By (observation, class), how many classes share its figure, or its lack of one."""
         return (self.outcome[:, :, None] == self.outcome[:, None, :]).sum(2)
 
     @property

@@ -26,6 +26,7 @@ class MixedCovariance:
         return np.tensordot(pairs, self.blocks, 1).swapaxes(1, 2).reshape(size, size)
 
     def state(self) -> dict[str, Any]:
+        """The factors as JSON types, with only the upper triangle of each block."""
         row, column = np.triu_indices(self.blocks.shape[1])
         return {"mixing": self.mixing.tolist(), "triangles": self.blocks[:, row, column].tolist()}
 

@@ -32,6 +32,7 @@ class Placed:
 
     @property
     def cell(self) -> NDArray:
+        """Each point's cell, numbered along the rows of the grid."""
         return self.row * self.grid.shape[1] + self.column
 
 

@@ -70,7 +70,7 @@ class Strip:
     east: np.ndarray  # by piece, its greatest x
 
     def lefts(self, width: int, side: int) -> list[int]:
-        """The first column of each tile that a piece's bounds meet."""
+        """The first column of each tile in this row of tiles that some polygon may reach."""
         return (np.unique(ranges(*_spans(self.west, self.east, width, side))) * side).tolist()
 
     def runs(self, tile: Window) -> Runs:

@@ -80,6 +80,7 @@ class _Survey:
 
     @property
     def shares(self) -> NDArray:
+        """The (point, class) probability of each label."""
         return special.softmax(self.index, 1)
 
     @property
@@ -88,10 +89,12 @@ class _Survey:
 
     @property
     def information(self) -> NDArray:
+        """The (point, class) variance of each label, which weighs it in a scoring step."""
         return self.shares * (1 - self.shares)
 
     @property
     def error(self) -> float:
+        """The sum of the labels' squared errors, which is Brier's score."""
         return float(np.sum(self.residuals**2))
 
     def weigh(self, corrections: NDArray) -> tuple[NDArray, Self]:

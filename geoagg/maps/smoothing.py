@@ -97,7 +97,10 @@ def soften(predictor: SharePredictor, ds: xr.Dataset, extent: Extent) -> SharePr
 
 
 def _index_by_layers(predictor: SharePredictor, columns: Columns) -> NDArray:
-    """The index with each offset at its typical level, so that a prior's scale does not matter."""
+    """The (class, member) log odds that the layers alone give.
+
+    Each prior is held at its typical level, so that its scale does not matter.
+    """
     index = SharePredictor.index(replace(predictor, offsets=[], labels=None), columns)
     index += predictor.offset_levels
     return index

@@ -16,6 +16,8 @@ from geoagg.statistics.places import Hierarchy
 from geoagg.statistics.pools import YearOfFigures
 from geoagg.statistics.shares import OFF_THE_MAP, Land, Limit, Shares, shares_of_year
 
+FEWEST_FIGURES = 5  # from which a model can say anything of the units that lack one
+
 
 @dataclass(frozen=True, eq=False)
 class Statistics:
@@ -122,8 +124,16 @@ class Statistics:
         return dict(self._reading)
 
     def without_figures(self) -> list[str]:
-        """Internal: the classes of which nothing is known, in any unit, pool or year."""
-        is_known = np.any([year.has_figure() for year in self._figures.values()], axis=0)
+        """Internal: the classes of which nothing is known, in any unit, pool or year.
+
+        A few zeros among many gaps say nothing of the gaps, which are often withheld.
+        """
+        years = self._figures.values()
+        values = np.vstack([year.values[year.to_map] for year in years])
+        is_pooled = np.any([year.in_remainders().any(0) for year in years], axis=0)
+        is_gap = np.isnan(values)
+        has_enough = (~is_gap).sum(0) >= np.clip(is_gap.sum(0), 1, FEWEST_FIGURES)
+        is_known = is_pooled | (values > 0).any(0) | has_enough
         return [name for name, known in zip(self.classes, is_known, strict=True) if not known]
 
     def never_alone(self) -> list[str]:

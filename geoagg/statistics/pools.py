@@ -96,7 +96,7 @@ class YearOfFigures:
         return year
 
     def pools_of(self, columns: Sequence[int]) -> Self:
-        """Only the figures that exactly these classes share, with no source for any other cell."""
+        """A copy that has nothing but the combined figures of exactly these classes."""
         year = self.only(columns)
         year.remainders = [own for own in year.remainders if len(own.classes) == len(columns)]
         year.values = np.full(year.values.shape, np.nan)

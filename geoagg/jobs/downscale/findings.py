@@ -7,7 +7,7 @@ from typing import Any, Self
 import geopandas as gpd
 from numpy.typing import NDArray
 
-from geoagg.jobs.downscale.outcome import Outcome
+from geoagg.jobs.downscale.computed import Computed
 from geoagg.jobs.downscale.summary import describe_run
 from geoagg.jobs.downscale.units import units_of
 from geoagg.members import Year
@@ -20,16 +20,16 @@ class Findings:
     production: "Findings | None" = None
 
     @classmethod
-    def of(cls, outcome: Outcome, written: Mapping[Year, NDArray]) -> Self:
+    def of(cls, computed: Computed, written: Mapping[Year, NDArray]) -> Self:
         """Those of the crops alone. `written` has the sums of any maps that were written."""
-        units = units_of(outcome, written)
-        return cls(units, describe_run(outcome, units))
+        units = units_of(computed, written)
+        return cls(units, describe_run(computed, units))
 
     @classmethod
-    def unwritten(cls, outcome: Outcome) -> Self:
+    def unwritten(cls, computed: Computed) -> Self:
         """Those of the crops and their production, as calibration found them."""
-        production = cls.unwritten(outcome.production) if outcome.production else None
-        return cls.of(outcome, {}).with_production(production)
+        production = cls.unwritten(computed.production) if computed.production else None
+        return cls.of(computed, {}).with_production(production)
 
     def with_production(self, production: "Findings | None") -> Self:
         totals = {"production": production.summary["totals"]} if production else {}

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self
 
-import pandas as pd
 import xarray as xr
 
 from geoagg.adapters.years import join_years
@@ -15,7 +14,7 @@ from geoagg.io.store.members import keep_members
 from geoagg.jobs.layers import layer_names, offsets_in
 from geoagg.members import Year, is_categorical
 from geoagg.models.blend.model import Blend
-from geoagg.models.domains.domain import Domain, Figures, with_year_level
+from geoagg.models.domains.domain import Domain, Figures
 from geoagg.models.domains.fitting import LINEAR_HEADROOM, SPATIAL_HEADROOM, fit_domains
 from geoagg.models.fit import Fit
 from geoagg.models.fractional.model import FractionalLogit
@@ -36,7 +35,7 @@ class Problem:
     figures: Figures
     quantity: Quantity
     domains: tuple[Domain, ...]
-    stand_ins: pd.DataFrame  # for the fit alone, in some of the figures' gaps
+    to_fit: Figures  # the same with any stand-ins, which only the fit sees
 
     @classmethod
     def of_years(cls, years: Mapping[Year, Self]) -> Self:
@@ -47,14 +46,14 @@ class Problem:
             next(iter(years.values())),
             ds=join_years({year: own.ds for year, own in years.items() if year}),
             figures=Figures.of_years({year: own.figures for year, own in years.items()}),
-            stand_ins=pd.concat(with_year_level(own.stand_ins, y) for y, own in years.items()),
+            to_fit=Figures.of_years({year: own.to_fit for year, own in years.items()}),
         )
 
 
 def fit_model(problem: Problem, model: str, formula: str | None, seed: int = 0) -> Fit:
     """Fit "blend", "spatial", "linear" or "averaged". With no formula, every layer is used."""
     advance("Fitting")
-    figures = replace(problem.figures, table=problem.figures.table.fillna(problem.stand_ins))
+    figures = replace(problem.to_fit, flows=problem.figures.flows)
     offsets = offsets_in(problem.ds)
     logits = fit_domains(
         problem.ds,

@@ -138,8 +138,8 @@ class Plan:
         unknown = [name for name in statistics.without_figures() if name not in earlier]
         if len(unknown) == len(statistics.classes):
             raise InputError(
-                f"There is no figure for {listing(unknown)} in any polygon, so that cannot be "
-                "mapped. Check that the ids match."
+                f"There is no figure above zero for {listing(unknown)} in any polygon, so that "
+                "cannot be mapped. Check that the ids match."
             )
         if unknown:
             warn(

@@ -9,23 +9,23 @@ import pandas as pd
 from geoagg.errors import Messages, listing
 from geoagg.grid.grid import Grid, Window
 from geoagg.grid.ground import cell_areas
+from geoagg.jobs.downscale.computed import Computed
 from geoagg.jobs.downscale.findings import Findings
-from geoagg.jobs.downscale.outcome import Outcome
 from geoagg.maps.rasters import captions
 from geoagg.members import Year
 from geoagg.report.record import CellMap, Cells, RunRecord, UnitMap
 
 
 def record_of(
-    outcome: Outcome,
+    computed: Computed,
     findings: Findings,
     files: Mapping[Year, Mapping[str, Cells]],
     messages: Messages,
 ) -> RunRecord:
     """The record of a run, whose rasters are in `files` by year and name."""
-    job = outcome.inputs.job
-    flows = outcome.tables.get("flows")
-    quantity = outcome.fit.quantity
+    job = computed.inputs.job
+    flows = computed.tables.get("flows")
+    quantity = computed.fit.quantity
     caption = captions(quantity)
     common = [name for name in caption if all(name in own for own in files.values())]
     cell_maps = {
@@ -35,31 +35,31 @@ def record_of(
         for year, own in files.items()
     }
     return RunRecord(
-        title=job.title or f"{quantity.heading} of {listing(outcome.fit.classes)}",
-        fit=outcome.fit,
+        title=job.title or f"{quantity.heading} of {listing(computed.fit.classes)}",
+        fit=computed.fit,
         calibration=job.calibrate,
         cell_maps=cell_maps,
-        unit_maps=_unit_maps(outcome, common[0]),
+        unit_maps=_unit_maps(computed, common[0]),
         units=findings.units,
-        polygons=outcome.inputs.polygons,
-        id=outcome.inputs.id,
-        grid=Grid.of(outcome.inputs.ds),
+        polygons=computed.inputs.polygons,
+        id=computed.inputs.id,
+        grid=Grid.of(computed.inputs.ds),
         summary=findings.summary,
         messages=messages,
         rate=quantity.rate_legend.name if "rates" in common else "",
         scored=job.scored,
-        validation=outcome.tables.get("validation"),
-        zones=outcome.tables.get("zones"),
-        scenario=outcome.tables.get("scenario"),
-        flows=None if flows is None else _flow_matrix(flows, outcome.fit.classes),
+        validation=computed.tables.get("validation"),
+        zones=computed.tables.get("zones"),
+        scenario=computed.tables.get("scenario"),
+        flows=None if flows is None else _flow_matrix(flows, computed.fit.classes),
     )
 
 
-def _unit_maps(outcome: Outcome, beside: str) -> list[UnitMap]:
+def _unit_maps(computed: Computed, beside: str) -> list[UnitMap]:
     """The maps by unit, on the scale of the raster that they are shown `beside`."""
-    quantity = outcome.fit.quantity
+    quantity = computed.fit.quantity
     legend = captions(quantity)[beside].legend
-    factor = 1 if beside == "rates" else quantity.of_units(1, _typical_cell_area(outcome))
+    factor = 1 if beside == "rates" else quantity.of_units(1, _typical_cell_area(computed))
     per = " per cell" * (factor != 1)
     residual = replace(legend, name=f"Published less fitted {legend.name.lower()}", is_signed=True)
     return [
@@ -69,9 +69,9 @@ def _unit_maps(outcome: Outcome, beside: str) -> list[UnitMap]:
     ]
 
 
-def _typical_cell_area(outcome: Outcome) -> float:
+def _typical_cell_area(computed: Computed) -> float:
     """The m² of the cell in the middle of the grid."""
-    grid = Grid.of(outcome.inputs.ds)
+    grid = Grid.of(computed.inputs.ds)
     centre = Window(0, 0, 1, 1).moved(grid.shape[0] // 2, grid.shape[1] // 2)
     return cell_areas(grid, centre).item()
 

@@ -11,8 +11,8 @@ import xarray as xr
 
 from geoagg.errors import InputError, Messages, counted, listing
 from geoagg.io.staging import PathLike
+from geoagg.jobs.downscale.computed import Computed
 from geoagg.jobs.downscale.findings import Findings
-from geoagg.jobs.downscale.outcome import Outcome
 from geoagg.jobs.downscale.record import record_of
 from geoagg.jobs.downscale.stages import MappedYear
 from geoagg.jobs.downscale.write import OUTPUTS, write_run
@@ -84,25 +84,25 @@ class Run:
     scenario: pd.DataFrame | None = None
     production: "Run | None" = None
     flows: pd.DataFrame | None = None
-    _outcome: Outcome = field(kw_only=True)
+    _computed: Computed = field(kw_only=True)
     _occasion: Occasion = field(kw_only=True)
 
     @classmethod
-    def of(cls, outcome: Outcome, findings: Findings, occasion: Occasion) -> Self:
+    def of(cls, computed: Computed, findings: Findings, occasion: Occasion) -> Self:
         """Internal: the run that these make up."""
         production = None
-        if outcome.production and findings.production:
-            production = cls.of(outcome.production, findings.production, occasion)
+        if computed.production and findings.production:
+            production = cls.of(computed.production, findings.production, occasion)
         out = findings.summary.get("out")
-        tables: dict[str, Any] = outcome.tables
+        tables: dict[str, Any] = computed.tables
         return cls(
             out=Path(out) if out else None,
             summary=findings.summary,
-            fit=outcome.fit,
-            maps={year: mapped.map for year, mapped in outcome.years.items()},
+            fit=computed.fit,
+            maps={year: mapped.map for year, mapped in computed.years.items()},
             units=findings.units,
             production=production,
-            _outcome=outcome,
+            _computed=computed,
             _occasion=occasion,
             **tables,
         )
@@ -161,7 +161,7 @@ class Run:
         """
         with running(self._occasion.job):
             given = with_id(kinds.POLYGONS.convert(zones, Path()), id)
-            return Zones(self._outcome.inputs, *given).table(self._outcome.years)
+            return Zones(self._computed.inputs, *given).table(self._computed.years)
 
     def write(self, out: PathLike, *, overwrite: bool = False) -> Self:
         """Write the files that the command does, and return the run with `out` set.
@@ -177,8 +177,8 @@ class Run:
         to = Destination(out=Path(out), overwrite=overwrite)
         with staged_run(occasion.job, to, OUTPUTS) as runner:
             runner.messages.include(occasion.messages)
-            findings = write_run(self._outcome, runner, runner.out, occasion.directory)
-        return self.of(self._outcome, findings, occasion)
+            findings = write_run(self._computed, runner, runner.out, occasion.directory)
+        return self.of(self._computed, findings, occasion)
 
     def __repr__(self) -> str:
         facts = self.summary
@@ -206,10 +206,10 @@ class Run:
             }
             findings = Findings(self.units, self.summary)
             messages = shareable(occasion.messages, occasion.job)
-            return notebook_view(record_of(self._outcome, findings, rasters, messages))
+            return notebook_view(record_of(self._computed, findings, rasters, messages))
 
     def _of_year(self, year: int | None) -> MappedYear:
-        years = self._outcome.years
+        years = self._computed.years
         known = self.summary["years"]
         if year is not None and year not in known:
             raise InputError(

@@ -10,10 +10,10 @@ from geoagg.errors import warn
 from geoagg.estimation.blocks import memory_budget
 from geoagg.io.staging import check_folder
 from geoagg.jobs.downscale import summary
+from geoagg.jobs.downscale.computed import Computed, Work
 from geoagg.jobs.downscale.demo import write_demo_inputs
 from geoagg.jobs.downscale.findings import Findings
 from geoagg.jobs.downscale.inputs import Inputs
-from geoagg.jobs.downscale.outcome import Outcome, Work
 from geoagg.jobs.downscale.prepare import check_against_polygons, prepare
 from geoagg.jobs.downscale.rehearsal import rehearsing
 from geoagg.jobs.downscale.result import Occasion, Run
@@ -34,8 +34,8 @@ def run_downscale(job: DownscaleJob, to: OptionalDestination) -> Run:
             return _into_folder(job, runner, home=runner.out)
     failures = Failures()
     with running(job) as messages:
-        outcome = _computed(job, failures)
-        run = Run.of(outcome, Findings.unwritten(outcome), Occasion(job, Path.cwd(), messages))
+        computed = _compute(job, failures)
+        run = Run.of(computed, Findings.unwritten(computed), Occasion(job, Path.cwd(), messages))
     for message in failures.errors:  # an error would lose the map, which is in no file
         warn(message)
     return run
@@ -86,20 +86,20 @@ def run_demo(to: Destination) -> Run:
 
 def _into_folder(job: DownscaleJob, runner: Runner, home: Path) -> Run:
     """Compute a job and write it. In job.toml, paths below `home` are relative."""
-    outcome = _computed(job, runner.failures, runner)
-    findings = write_run(outcome, runner, home, Path.cwd())
-    return Run.of(outcome, findings, Occasion(job, Path.cwd(), runner.messages))
+    computed = _compute(job, runner.failures, runner)
+    findings = write_run(computed, runner, home, Path.cwd())
+    return Run.of(computed, findings, Occasion(job, Path.cwd(), runner.messages))
 
 
-def _computed(job: DownscaleJob, failures: Failures, runner: Runner | None = None) -> Outcome:
+def _compute(job: DownscaleJob, failures: Failures, runner: Runner | None = None) -> Computed:
     """Read, fit and calibrate. A `runner` is told how much room the files will take."""
     with rehearsing(job.chosen_model):
         work = Work.of(Inputs.read(job))
         if runner:
             runner.check_room(summary.output_bytes(work.inputs))
         prepared = prepare(work.inputs)
-    outcome = work.outcome(prepared, failures)
+    computed = work.compute(prepared, failures)
     provenance = provenance_of(job)
-    for fit in outcome.fits:
+    for fit in computed.fits:
         fit.provenance = provenance
-    return outcome
+    return computed

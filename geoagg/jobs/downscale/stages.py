@@ -14,7 +14,7 @@ from geoagg.jobs.downscale.fit import Problem, fit_model
 from geoagg.jobs.downscale.inputs import Inputs
 from geoagg.jobs.downscale.labels import LabelledCells
 from geoagg.jobs.downscale.prepare import Prepared
-from geoagg.jobs.downscale.stand_ins import stand_ins
+from geoagg.jobs.downscale.stand_ins import with_stand_ins
 from geoagg.jobs.downscale.start import areas_by_room, earlier_by_unit, next_origins, with_flows
 from geoagg.jobs.layers import with_offsets
 from geoagg.jobs.start import with_surroundings
@@ -124,8 +124,8 @@ def _posed(
     together = next(stage for stage in plan.stages if year in stage)
     classes = plan.with_base_first(pd.concat(years[one].shares.table for one in together))
     figures = Figures(shares.table, shares.pools, flows)
-    gaps = stand_ins(year, years, earlier)
-    return Problem(with_offsets(ds, classes), figures, plan.quantity, plan.domains, gaps), shares
+    to_fit = with_stand_ins(year, years, earlier)
+    return Problem(with_offsets(ds, classes), figures, plan.quantity, plan.domains, to_fit), shares
 
 
 def _reported(ds: xr.Dataset, table: pd.DataFrame) -> xr.Dataset:

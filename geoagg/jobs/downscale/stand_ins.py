@@ -6,37 +6,44 @@ year, moved as far as the class's few figures have moved. Failing both, it is it
 Stand-ins are only fitted to. The map is never made to meet them, and its errors do not trust them.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from geoagg.errors import counted, warn
 from geoagg.estimation.covariance import unit_places
+from geoagg.estimation.observations import Pool
 from geoagg.jobs.downscale.prepare import Prepared
 from geoagg.members import Year
+from geoagg.models.domains.domain import Figures
+from geoagg.statistics.by_unit import FEWEST_FIGURES
 
 _ENOUGH = 10  # figures, with which the model does without the earlier map and the other years
-_ENOUGH_ALONE = 5  # and without the neighbours
 _NEIGHBOURS = 4
 _MOST_OF_REST = 0.99  # of the room that the published figures leave
 
 
-def stand_ins(
+def with_stand_ins(
     year: Year, years: Mapping[Year, Prepared], earlier: pd.DataFrame | None = None
-) -> pd.DataFrame:
-    """Densities for some gaps in a year's table, and NaN elsewhere.
+) -> Figures:
+    """A year's figures as the fit is given them: with stand-ins for the classes that have few.
 
     `earlier` has the earlier map's shares by unit id, for those classes that it holds.
     """
     own = years[year]
     table = own.shares.table
     scale = _scale(own)
-    is_gap = table.isna() & (scale > 0) & _pooled(own).isna()
+    # A figure that several classes share says nothing of how much is of each.
+    alone = [pool for pool in own.shares.pools if len(pool.classes) == 1]
+    is_gap = table.isna() & (scale > 0) & _spread(alone, table).isna()
     found = pd.DataFrame(np.nan, table.index, table.columns)
     for name in table:
-        count = table[name].count() + sum(name in pool.classes for pool in own.shares.pools)
+        count = table[name].count() + sum(name in pool.classes for pool in alone)
         if count >= min(_ENOUGH, is_gap[name].sum()):
             continue
         sources = {"the earlier map": earlier, "other years": _nearest_years(year, years)}
@@ -45,11 +52,14 @@ def stand_ins(
         if used:
             figures = counted(count, "figure") if count else "no figure"
             warn(
-                f"{name} has {figures}{f' in {year}' * bool(year)}, so in "
+                f"{name} has {figures} of its own{f' in {year}' * bool(year)}, so in "
                 f"{counted(rates.count(), 'unit')} it follows {' and '.join(used)}. "
-                "There the map is an estimate with no figure to meet."
+                "There its amount is an estimate."
             )
-    return _within_room(found, own)
+    if found.isna().to_numpy().all():
+        return Figures(table, own.shares.pools)
+    found, pools = _within_pools(found, own)
+    return Figures(table.fillna(_within_room(found, pools, own)), pools)
 
 
 def _guess(
@@ -71,7 +81,7 @@ def _guess(
                 used.append(source)
     is_left = is_gap & guess.isna()
     if (
-        n_figures + guess.count() < min(_ENOUGH_ALONE, is_left.sum())
+        n_figures + guess.count() < min(FEWEST_FIGURES, is_left.sum())
         and known.fillna(guess).count()
     ):
         guess[is_left] = _from_neighbours(known.fillna(guess), own)
@@ -88,22 +98,26 @@ def _scale(own: Prepared) -> pd.DataFrame:
     return pd.DataFrame(by_class).reindex_like(own.shares.table)
 
 
-def _pooled(own: Prepared) -> pd.DataFrame:
+def _cells(pool: Pool, table: pd.DataFrame) -> tuple[NDArray, ...]:
+    """What selects a pool's units and classes from an array that is laid out as the table is."""
+    rows = table.index.get_indexer(list(pool.units))
+    return np.ix_(rows, table.columns.get_indexer(list(pool.classes)))
+
+
+def _spread(pools: Sequence[Pool], table: pd.DataFrame) -> pd.DataFrame:
     """Each pool's density, spread evenly over its units and classes. It is NaN outside pools."""
-    table = own.shares.table
     spread = np.full(table.shape, np.nan)
-    for pool in own.shares.pools:
-        cells = np.ix_(
-            table.index.get_indexer(list(pool.units)), table.columns.get_indexer(pool.classes)
-        )
-        spread[cells] = pool.share / len(pool.classes)
+    for pool in pools:
+        spread[_cells(pool, table)] = pool.share / len(pool.classes)
     return pd.DataFrame(spread, table.index, table.columns)
 
 
 def _rates(own: Prepared) -> pd.DataFrame:
-    """The figures over their exposure, which is what carries over to another year or unit."""
+    """Each class's own figures over their exposure, which carries over to other years and units."""
+    table = own.shares.table
+    alone = [pool for pool in own.shares.pools if len(pool.classes) == 1]
     scale = _scale(own)
-    return own.shares.table.fillna(_pooled(own)) / scale.where(scale > 0)
+    return table.fillna(_spread(alone, table)) / scale.where(scale > 0)
 
 
 def _nearest_years(year: Year, years: Mapping[Year, Prepared]) -> pd.DataFrame | None:
@@ -139,13 +153,35 @@ def _from_neighbours(rates: pd.Series, own: Prepared) -> pd.Series:
     return pd.Series(means, rates.index)
 
 
-def _within_room(found: pd.DataFrame, own: Prepared) -> pd.DataFrame:
+def _within_pools(found: pd.DataFrame, own: Prepared) -> tuple[pd.DataFrame, tuple[Pool, ...]]:
+    """Scale the stand-ins inside each pool to its figure, and give the pools that are left.
+
+    A class leaves a pool if it has a stand-in in all the pool's units. The others keep the rest.
+    """
+    values = found.to_numpy(copy=True)
+    land = own.members.land.reindex(found.index).to_numpy()
+    pools = []
+    for pool in own.shares.pools:
+        cells = _cells(pool, found)
+        means = np.average(values[cells], axis=0, weights=land[cells[0].ravel()])
+        stays = np.isnan(means)
+        total = np.nansum(means)
+        taken = min(total, _MOST_OF_REST * pool.share) if stays.any() else pool.share
+        values[cells] = np.where(stays, np.nan, values[cells] * taken / max(total, 1e-300))
+        if stays.any():
+            classes = tuple(compress(pool.classes, stays))
+            pools.append(replace(pool, classes=classes, share=pool.share - taken))
+    return pd.DataFrame(values, found.index, found.columns), tuple(pools)
+
+
+def _within_room(found: pd.DataFrame, pools: Sequence[Pool], own: Prepared) -> pd.DataFrame:
     """Scale the stand-ins down where they would not fit beside a unit's other classes."""
-    taken = own.shares.table.fillna(_pooled(own))
+    taken = own.shares.table.fillna(_spread(pools, found))
+    factors = pd.DataFrame(1.0, found.index, found.columns)
     for classes, limit in own.members.limits.items():
         names = list(classes)
         most = (limit.area / own.members.land).reindex(found.index)
         rest = _MOST_OF_REST * (most - taken[names].sum(axis=1)).clip(lower=0)
         factor = (rest / found[names].sum(axis=1)).clip(upper=1).fillna(1)
-        found[names] = found[names].mul(factor, axis=0)
-    return found
+        factors[names] = factors[names].mul(factor, axis=0)
+    return found * factors

@@ -6,8 +6,8 @@ from typing import Any
 import pandas as pd
 
 from geoagg.grid.grid import Grid
+from geoagg.jobs.downscale.computed import Computed
 from geoagg.jobs.downscale.inputs import Inputs
-from geoagg.jobs.downscale.outcome import Outcome
 from geoagg.jobs.layers import describe_members
 from geoagg.members import M2_PER_HECTARE, OTHER
 from geoagg.settings.measures import MEASURES
@@ -25,24 +25,24 @@ def describe_inputs(inputs: Inputs) -> dict[str, Any]:
     } | describe_members(inputs.ds)
 
 
-def describe_run(outcome: Outcome, units: pd.DataFrame) -> dict[str, Any]:
+def describe_run(computed: Computed, units: pd.DataFrame) -> dict[str, Any]:
     """The facts of a finished run, whose table of units is `units`."""
-    job = outcome.inputs.job
-    converged = all(mapped.fit.converged for mapped in outcome.years.values())
-    facts = describe_inputs(outcome.inputs)
+    job = computed.inputs.job
+    converged = all(mapped.fit.converged for mapped in computed.years.values())
+    facts = describe_inputs(computed.inputs)
     facts |= {"model": job.model, "calibration": job.calibrate, "converged": converged}
-    facts |= _describe_change(outcome) | _describe_map(units, outcome.inputs)
-    printed = [name for name in ("validation", "scenario") if name in outcome.tables]
-    return facts | {name: records(outcome.tables[name]) for name in printed}
+    facts |= _describe_change(computed) | _describe_map(units, computed.inputs)
+    printed = [name for name in ("validation", "scenario") if name in computed.tables]
+    return facts | {name: records(computed.tables[name]) for name in printed}
 
 
-def _describe_change(outcome: Outcome) -> dict[str, Any]:
+def _describe_change(computed: Computed) -> dict[str, Any]:
     """The earlier map's classes, and how far a table's flows disagree with it."""
-    if not (earlier := outcome.inputs.earlier):
+    if not (earlier := computed.inputs.earlier):
         return {}
     classes = [name for name in dict.fromkeys(earlier.names) if name != OTHER]
     facts: dict[str, Any] = {"start_classes": [*classes, OTHER]}
-    flows = [own.stage.problems[year].figures.flows for year, own in outcome.years.items()]
+    flows = [own.stage.problems[year].figures.flows for year, own in computed.years.items()]
     gaps = [own.disagreement for own in flows if own]
     return facts | ({"start_disagreement": max(gaps)} if gaps else {})
 

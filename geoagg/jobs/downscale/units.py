@@ -8,22 +8,22 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from geoagg.jobs.downscale.by_year import by_year
-from geoagg.jobs.downscale.outcome import Outcome
+from geoagg.jobs.downscale.computed import Computed
 from geoagg.jobs.downscale.stages import MappedYear
 from geoagg.members import Year
 from geoagg.statistics.pools import UNREPORTED
 from geoagg.statistics.records import SET_TO_ZERO
 
 
-def units_of(outcome: Outcome, written: Mapping[Year, NDArray]) -> gpd.GeoDataFrame:
+def units_of(computed: Computed, written: Mapping[Year, NDArray]) -> gpd.GeoDataFrame:
     """A row for each unit, year and class.
 
     `written` has the (unit, class) sums of any maps that were written. For the others, the mapped
     values are those that calibration found.
     """
-    tables = {year: _rows(own, written.get(year)) for year, own in outcome.years.items()}
+    tables = {year: _rows(own, written.get(year)) for year, own in computed.years.items()}
     rows = by_year(tables, position=1)
-    shapes = outcome.inputs.polygons.set_index(outcome.inputs.id).geometry
+    shapes = computed.inputs.polygons.set_index(computed.inputs.id).geometry
     return gpd.GeoDataFrame(rows, geometry=shapes.loc[rows["unit"]].to_numpy(), crs=shapes.crs)
 
 

@@ -140,7 +140,7 @@ def _merged(stages: list[Stage]) -> tuple[list[Stage], dict[Year, Scorer]]:
         if table.empty:
             note(f"Validation leaves out {year}, in which no unit has a figure for every class.")
             continue
-        problems[year] = replace(own, ds=ds, figures=Figures(table), stand_ins=table[:0])
+        problems[year] = replace(own, ds=ds, figures=Figures(table), to_fit=Figures(table))
         scorers[year] = partial(score_units, ds=own.ds, table=own.figures.table)
     merged = [{year: problems[year] for year in s.problems if year in problems} for s in stages]
     return [Stage(own) for own in merged if own], scorers

@@ -19,10 +19,10 @@ from geoagg.io.writers.multidimensional import write_netcdf, write_zarr
 from geoagg.io.writers.qgis import write_qgis_style
 from geoagg.io.writers.spreadsheet import write_csv
 from geoagg.jobs.cell_tables import cells_of
+from geoagg.jobs.downscale.computed import Computed
 from geoagg.jobs.downscale.findings import Findings
 from geoagg.jobs.downscale.inputs import Inputs
 from geoagg.jobs.downscale.job_file import job_text
-from geoagg.jobs.downscale.outcome import Outcome
 from geoagg.jobs.downscale.record import record_of
 from geoagg.jobs.downscale.stages import MappedYear
 from geoagg.jobs.runner import Runner, dispensable
@@ -36,7 +36,7 @@ OUTPUTS = "shares.tif", "counts.tif", "area.tif", "units.csv", "units.gpkg", "re
 _EXPORTS = {"netcdf": (write_netcdf, ".nc"), "zarr": (write_zarr, ".zarr")}
 
 
-def write_run(outcome: Outcome, runner: Runner, home: Path, directory: Path) -> Findings:
+def write_run(computed: Computed, runner: Runner, home: Path, directory: Path) -> Findings:
     """Write job.toml and all the results.
 
     The job's relative paths start from `directory`. In job.toml, those below `home` are relative.
@@ -46,37 +46,39 @@ def write_run(outcome: Outcome, runner: Runner, home: Path, directory: Path) -> 
         (runner.folder / "job.toml").write_text(text, encoding="utf-8", errors="replace")
     else:
         note("There is no job.toml, because some inputs were objects in memory, not files.")
-    findings = _write_outcome(outcome, runner)
+    findings = _write_results(computed, runner)
     runner.summary.update(findings.summary)
     return findings
 
 
 @serial_blas
-def _write_outcome(outcome: Outcome, runner: Runner) -> Findings:
+def _write_results(computed: Computed, runner: Runner) -> Findings:
     """Write the maps, tables, fits and report. The mapped totals are measured from the GeoTIFFs."""
     folder = runner.folder
-    years = outcome.years
-    _write_fits(outcome, runner)
+    years = computed.years
+    _write_fits(computed, runner)
     # Every year has the same files, though one may be blank.
     names = list(dict.fromkeys(name for mapped in years.values() for name in mapped.map.rasters()))
-    sums = {year: _write_rasters(own, names, outcome.inputs, runner) for year, own in years.items()}
+    sums = {
+        year: _write_rasters(own, names, computed.inputs, runner) for year, own in years.items()
+    }
     if None not in years:
         _write_area_of_all_years(years, folder / "area.tif")
 
-    findings = Findings.of(outcome, sums)
+    findings = Findings.of(computed, sums)
     write_csv(findings.units.drop(columns="geometry"), folder / "units.csv")
     write_geopackage(findings.units, folder / "units.gpkg")
-    for name, table in outcome.tables.items():
+    for name, table in computed.tables.items():
         write_csv(table, folder / f"{name}.csv")
     advance("Writing the report")
     files = {year: _geotiffs(folder, [*names, "std_error"], year) for year in years}
     with dispensable(page := folder / "report.html"):
-        write_report(record_of(outcome, findings, files, runner.messages_to_share()), page)
+        write_report(record_of(computed, findings, files, runner.messages_to_share()), page)
 
-    if outcome.production:
+    if computed.production:
         inner = replace(runner, folder=folder / "production", out=runner.out / "production")
         inner.folder.mkdir()
-        findings = findings.with_production(_write_outcome(outcome.production, inner))
+        findings = findings.with_production(_write_results(computed.production, inner))
     return replace(findings, summary=findings.summary | runner.written())
 
 
@@ -90,11 +92,11 @@ def _path(folder: Path, name: str, year: Year, suffix: str = ".tif") -> Path:
     return folder / (f"{name}{suffix}" if year is None else f"{name}_{year}{suffix}")
 
 
-def _write_fits(outcome: Outcome, runner: Runner) -> None:
+def _write_fits(computed: Computed, runner: Runner) -> None:
     """Write the last fit, and each year's too if they differ."""
-    runner.write_fit(outcome.fit)
-    if len(outcome.inputs.plan.stages) > 1:
-        for year, mapped in outcome.years.items():
+    runner.write_fit(computed.fit)
+    if len(computed.inputs.plan.stages) > 1:
+        for year, mapped in computed.years.items():
             runner.write_fit(mapped.fit, f"_{year}")
 
 

@@ -81,7 +81,11 @@ def _units_and_size(block: Block) -> tuple[NDArray, int]:
 
 
 def _destinations(held: Sequence[NDArray], sizes: NDArray, most: int) -> NDArray:
-    """Each unit's new block, or -1. Units stay in the order met, so that few chunks feed one."""
+    """Deal whole units into blocks of about `most` members, and return each unit's block, or -1.
+
+    `held` lists the units of each chunk, and `sizes` counts their members. Units stay in that
+    order, so that few chunks feed one block.
+    """
     met = np.concatenate(held)
     order = met[np.sort(np.unique(met, return_index=True)[1])]
     destination = np.full(len(sizes), -1)

@@ -350,7 +350,7 @@ def _against_rest(offsets: NDArray, k: int, mean_shares: NDArray) -> NDArray:
 
 
 def _contested_area(offsets: NDArray, area: NDArray, unit: NDArray, n_units: int) -> NDArray:
-    """The (unit, class) area that is open both to the class and to some other.
+    """The (unit, class) m² from which neither the class nor all its rivals are excluded.
 
     `offsets` are (class, member) against the base, so where that is closed they are huge.
     """

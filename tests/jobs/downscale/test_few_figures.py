@@ -33,7 +33,9 @@ def run(tmp_path):
 
 @pytest.mark.parametrize("mode", [{}, {"season": {"second": "corn"}}, {"values": "count"}])
 def test_a_year_with_no_figures_follows_the_others(run, mode):
-    with pytest.warns(GeoaggWarning, match="corn has no figure in 2020.*follows other years"):
+    with pytest.warns(
+        GeoaggWarning, match="corn has no figure of its own in 2020.*follows other years"
+    ):
         found = run({2019: HECTARES, 2020: HECTARES.assign(corn=np.nan)}, **mode)
     corn = found.units.query("`class` == 'corn'").set_index("year")
     mapped = corn.filter(like="mapped_").squeeze()
@@ -44,7 +46,7 @@ def test_a_year_with_no_figures_follows_the_others(run, mode):
 
 def test_a_few_figures_carry_their_growth_to_the_rest(run):
     later = HECTARES.assign(corn=2 * HECTARES["corn"].where(np.arange(25) % 3 == 1))
-    with pytest.warns(GeoaggWarning, match="corn has 8 figures in 2020"):
+    with pytest.warns(GeoaggWarning, match="corn has 8 figures of its own in 2020"):
         totals = run({2019: HECTARES, 2020: later}).summary["totals"]
     assert totals["corn 2020"] / totals["corn 2019"] == pytest.approx(2, rel=0.1)
 
@@ -77,3 +79,29 @@ def test_the_area_of_all_years_has_a_unit_that_the_last_one_lacks(run, tmp_path)
 def test_a_model_refuses_a_class_of_which_nothing_is_known(model):
     with pytest.raises(InputError, match="no figure for corn"):
         model("slope", LAND.members(), LAND.shares.assign(corn=np.nan))
+
+
+BOTH = HECTARES.sum(axis=1).to_frame("both")
+
+
+@pytest.mark.parametrize("mode", [{}, {"season": {"second": "corn"}}, {"values": "count"}])
+@pytest.mark.filterwarnings("ignore:.* of its own in 2020")
+def test_a_year_of_combined_figures_is_divided_as_the_others_are(run, mode):
+    totals = run({2019: HECTARES, 2020: 0.9 * BOTH}, combined={"both": CLASSES}, **mode).summary[
+        "totals"
+    ]
+    assert_allclose([totals["corn 2020"], totals["soy 2020"]], 0.9 * HECTARES.sum(), rtol=0.03)
+
+
+@pytest.mark.parametrize("held", [["corn", "soy"], ["corn"]])
+@pytest.mark.filterwarnings("ignore:.* of its own")
+def test_combined_figures_are_divided_as_the_earlier_map_is(run, held, tmp_path):
+    start = write(tmp_path / "old.tif", TRUTH[: len(held)], held)
+    totals = run({2020: BOTH}, combined={"both": CLASSES}, start=start).summary["totals"]
+    assert_allclose(list(totals.values()), HECTARES.sum(), rtol=0.03)
+
+
+def test_one_zero_among_gaps_is_not_a_map_of_zeros(run):
+    with pytest.warns(GeoaggWarning, match="shares of corn, so that is not mapped"):
+        found = run({2020: HECTARES.assign(corn=[0] + 24 * [np.nan])})
+    assert found.fit.classes == ["soy"]

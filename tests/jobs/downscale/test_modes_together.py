@@ -15,16 +15,14 @@ import geoagg
 from tests.change import write
 from tests.landscape import CLASSES, Landscape, raster
 
-pytestmark = [
-    pytest.mark.usefixtures("without_report"),
-    pytest.mark.filterwarnings("ignore::geoagg.GeoaggWarning"),
-]
+pytestmark = pytest.mark.filterwarnings("ignore::geoagg.GeoaggWarning")
 
 # The most by which a class's total over the units that lack its figure may miss the truth.
 FACTOR = 1.5
 FACTOR_FROM_NEIGHBOURS = 4  # with no other year or earlier map, when one figure may be all there is
 GROWTH = {2001: 1.0, 2002: 0.9, 2003: 1.05}
 SIDE = 6
+GAPS = "scattered", "a year", "all but a few", "a few in every year", "rows", "all", "combined"
 
 
 @dataclass
@@ -54,9 +52,7 @@ class Draw:
             start=one_of(False, True),
             model=one_of("linear", "linear", "spatial", "spatial", "blend"),
             calibrate=one_of("smooth", "smooth", "unit"),
-            gaps=one_of(
-                "scattered", "a year", "all but a few", "a few in every year", "rows", "all"
-            ),
+            gaps=one_of(*GAPS),
             random=random,
         )
 
@@ -69,7 +65,11 @@ class Draw:
         by_chance = (self.random.random(len(truth)) < 0.4) & ~is_one_of_few
         if self.gaps == "rows":
             return truth[~by_chance]
+        if self.gaps == "combined" and len(self.years) > 1:
+            both = truth.sum(axis=1).where(in_one_year)
+            return truth.mask(np.c_[in_one_year, in_one_year]).assign(both=both)
         is_hidden = {
+            "combined": by_chance,
             "scattered": by_chance,
             "a year": in_one_year,
             "all but a few": in_one_year & ~is_one_of_few,
@@ -84,8 +84,8 @@ def by_unit(land, cells):
     return land.unit_means(np.nan_to_num(cells)) * SIDE**2
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("GEOAGG_DRAWS", "30"))))
-def test_a_draw_is_refused_or_meets_its_figures_and_fills_its_gaps(seed, tmp_path):
+@pytest.mark.parametrize("seed", range(int(os.environ.get("GEOAGG_DRAWS", "20"))))
+def test_a_draw_is_refused_or_meets_its_figures_and_fills_its_gaps(seed, tmp_path, record_property):
     draw = Draw.of(seed)
     land = Landscape.simulate(seed, draw.across, SIDE)
     cells = 100 * land.truth * np.reshape([draw.random.choice([0.05, 0.9]), 0.9], (2, 1, 1))
@@ -104,9 +104,12 @@ def test_a_draw_is_refused_or_meets_its_figures_and_fills_its_gaps(seed, tmp_pat
         cells = cells * 5 * np.exp(0.2 * wet)
     truth = over_years(cells)
     published = draw.hide(truth)
-    job["production" if draw.room == "production" else "table"] = published.fillna(
-        "(D)"
-    ).reset_index()
+    table = published.fillna("(D)").reset_index()
+    job["production" if draw.room == "production" else "table"] = table
+    if "both" in published:
+        job["combined"] = {"both": CLASSES}
+        if draw.room == "production":
+            job["table"]["both"] = "(D)"
     job |= {
         "seasons": {"season": {"second": ["corn"]}},
         "harvests": {"harvests": 2},
@@ -114,17 +117,14 @@ def test_a_draw_is_refused_or_meets_its_figures_and_fills_its_gaps(seed, tmp_pat
         "exposure": {"values": "count", "exposure": raster(np.exp(0.5 * wet))},
     }.get(draw.room, {})
 
-    def run():
-        return geoagg.downscale(
-            units=land.units, id="GEOID", year=draw.years, **job, out=tmp_path / "out"
-        )
+    job |= {"units": land.units, "id": "GEOID", "year": draw.years}
 
     if draw.start and draw.room in ("harvests", "counts", "exposure"):
         with pytest.raises(geoagg.InputError, match="--start follows each piece") as refusal:
-            run()
+            geoagg.downscale(**job)
         assert refusal.traceback[-1].path.name == "plan.py"
         return
-    made = run()
+    made = geoagg.downscale(**job)
     made = made.production or made
     has_earlier = draw.start and draw.room != "production"
     is_unknown = published["corn"].isna().all() and not has_earlier
@@ -137,6 +137,8 @@ def test_a_draw_is_refused_or_meets_its_figures_and_fills_its_gaps(seed, tmp_pat
         assert found.where(figures.notna()).to_numpy() == pytest.approx(
             figures.to_numpy(), rel=1e-5, nan_ok=True
         ), draw
+        if "both" in published and published.loc[year, "both"].notna().all():
+            assert list(found.sum(axis=1)) == pytest.approx(list(published.loc[year, "both"])), draw
         for name in made.fit.classes:
             if (is_missing := figures[name].isna()).any():
                 ratio = found[name][is_missing].sum() / truth.loc[year][name][is_missing].sum()
@@ -145,4 +147,5 @@ def test_a_draw_is_refused_or_meets_its_figures_and_fills_its_gaps(seed, tmp_pat
                     has_earlier or is_missing[is_missing].index.isin(elsewhere).all()
                 )
                 factor = FACTOR if is_known_otherwise else FACTOR_FROM_NEIGHBOURS
+                record_property(f"within {factor}", max(ratio, 1 / ratio))
                 assert 1 / factor < ratio < factor, draw

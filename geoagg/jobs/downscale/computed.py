@@ -23,13 +23,13 @@ Extra = Validation | Zones | Scenario
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
+class Computed:
     """The lazy maps by year, and every table but that of the units."""
 
     inputs: Inputs
     years: dict[Year, MappedYear]
     tables: dict[str, pd.DataFrame]
-    production: "Outcome | None" = None
+    production: "Computed | None" = None
 
     @property
     def fit(self) -> Fit:
@@ -63,12 +63,12 @@ class Work:
             extras["scenario"] = Scenario.of(inputs)
         return cls(inputs, extras, Production.read(inputs) if job.production else None)
 
-    def outcome(self, prepared: Mapping[Year, Prepared], failures: Failures) -> Outcome:
+    def compute(self, prepared: Mapping[Year, Prepared], failures: Failures) -> Computed:
         """Fit and calibrate. An extra that fails is recorded in `failures`, and left out."""
         years = map_years(self.inputs, prepared)
         tables = _tables(self.extras, years, failures)
         if self.production is None:
-            return Outcome(self.inputs, years, tables)
+            return Computed(self.inputs, years, tables)
         inputs = self.production.inputs
         produced = map_years(inputs, self.production.over(prepared, years))
         extras = {name: own for name, own in self.extras.items() if name == "zones"}
@@ -76,8 +76,8 @@ class Work:
             extras["validation"] = Validation(inputs)
         if isinstance(scenario := self.extras.get("scenario"), Scenario):
             extras["scenario"] = scenario.of_production(self.production, years)
-        production = Outcome(inputs, produced, _tables(extras, produced, failures))
-        return Outcome(self.inputs, years, tables, production)
+        production = Computed(inputs, produced, _tables(extras, produced, failures))
+        return Computed(self.inputs, years, tables, production)
 
 
 def _tables(
