@@ -1,8 +1,14 @@
-"""The library names the stage it is in; whoever listens, such as the command line, may show it."""
+"""The library names the stage it is in; whoever listens, such as the command line, may show it.
 
+Where nobody listens, a Jupyter notebook shows it.
+"""
+
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+
+from geoagg.jupyter import show_in_notebook
 
 Listener = Callable[[str, int, int | None], None]
 
@@ -13,6 +19,8 @@ def advance(stage: str, done: int = 0, total: int | None = None) -> None:
     """Say that `done` of a stage's `total` steps are finished."""
     if listener := _listener.get():
         listener(stage, done, total)
+    else:
+        show_in_notebook(stage, done, total, caller=sys._getframe(1))
 
 
 @contextmanager

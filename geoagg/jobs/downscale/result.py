@@ -24,6 +24,7 @@ from geoagg.maps.map import Map
 from geoagg.maps.rasters import ERRORS
 from geoagg.members import Year
 from geoagg.models.fit import Fit
+from geoagg.progress import advance
 from geoagg.report.page import notebook_view
 from geoagg.settings import kinds
 from geoagg.settings.table import Destination, DownscaleJob
@@ -198,6 +199,7 @@ class Run:
         return "\n".join(lines)
 
     def _repr_html_(self) -> str:
+        advance("Drawing the map")
         occasion = self._occasion
         with running(occasion.job):
             rasters = {
