@@ -4,7 +4,6 @@ import math
 from base64 import b64encode
 from functools import cache
 from hashlib import sha256
-from html import escape
 from pathlib import Path
 from typing import Any
 
@@ -28,7 +27,6 @@ from geoagg.settings.measures import MEASURES
 
 _MOST_BYTES = 9_500_000
 _MOST_NOTEBOOK_BYTES = 3_000_000  # a notebook keeps every view that it shows
-_NOTEBOOK_HEIGHT = 740
 _MOST_CURVES = 18
 # Beyond these, as with a hundred classes or hundreds of categories, effects take many seconds.
 _MOST_EFFECT_WORK = 45_000
@@ -60,7 +58,7 @@ def write_report(record: RunRecord, path: Path) -> None:
 
 
 def notebook_view(record: RunRecord) -> str:
-    """The report's map and totals in a frame of their own, so that several can share a page."""
+    """A summary, and the report's viewer in a frame, so that several runs can share a page."""
     with recording(silent=True):
         frame = Frame.of(record)
         offered = Selection.to_explore(record)
@@ -73,11 +71,7 @@ def notebook_view(record: RunRecord) -> str:
         "totals": TextTable.of(_totals(record)),
         "stills": Stills(frame, 1),
     }
-    page = _fitted_in(_MOST_NOTEBOOK_BYTES, "notebook.html", record, frame, sections).decode()
-    return (
-        f'<iframe title="{escape(record.title)}" sandbox="allow-scripts" srcdoc="{escape(page)}" '
-        f'style="width: 100%; height: {_NOTEBOOK_HEIGHT}px; border: 0"></iframe>'
-    )
+    return _fitted_in(_MOST_NOTEBOOK_BYTES, "notebook.html", record, frame, sections).decode()
 
 
 def _fitted_in(

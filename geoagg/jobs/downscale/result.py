@@ -184,7 +184,7 @@ class Run:
     def __repr__(self) -> str:
         facts = self.summary
         years = f" in {listing(facts['years'])}" * bool(facts["years"])
-        totals = listing(f"{name} {total:,.0f}" for name, total in facts["totals"].items())
+        totals = listing(f"{name}: {total:,.0f}" for name, total in facts["totals"].items())
         lines = [
             f"<Run: {self.fit.quantity.plural} of {listing(facts['classes'])}{years}>",
             f"units     {facts['units_mapped']:,} mapped, {facts['units_left_out']:,} left out",

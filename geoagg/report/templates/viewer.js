@@ -11,6 +11,7 @@ const viewer = $(".viewer");
 const controls = $("form", viewer).elements;
 const [unitFigure, cellFigure] = viewer.querySelectorAll("figure");
 const figures = [unitFigure, cellFigure];
+const isInNotebook = Boolean($(".in-notebook"));
 
 // Unpacking
 
@@ -139,7 +140,7 @@ function newPen(width, height) {
   return Object.assign(document.createElement("canvas"), { width, height }).getContext("2d");
 }
 
-const screenSize = () => $(".screen", viewer).getBoundingClientRect();
+const screenSize = () => $(".screen", cellFigure).getBoundingClientRect();
 
 // From places to CSS pixels on either screen.
 function projection({ x, y, zoom } = view) {
@@ -320,7 +321,9 @@ function listen(screen) {
   screen.onpointerup = screen.onpointercancel = (event) => pressed.delete(event.pointerId);
   screen.ondblclick = (event) => carry(spotOf(event), spotOf(event), 2);
   screen.onwheel = (event) => {
-    if (view.zoom === 1 && event.deltaY >= 0) return; // nothing is further out, so the page scrolls
+    const isMeantToZoom = event.ctrlKey || event.metaKey; // a pinch on a touchpad sets ctrlKey too
+    if (isInNotebook && !isMeantToZoom) return; // the reader is scrolling past the map
+    if (!isInNotebook && view.zoom === 1 && event.deltaY >= 0) return; // nothing is further out
     event.preventDefault();
     const pixels = event.deltaY * (event.deltaMode ? 30 : 1);
     carry(spotOf(event), spotOf(event), 2 ** (-pixels / 200));
@@ -343,4 +346,4 @@ controls.find.onchange = () => find(controls.find.value);
 controls.find.form.onsubmit = (event) => event.preventDefault();
 viewer.style.setProperty("--shape", clamp(frame.columns / (frame.rows * frame.stretch), 1, 1.3));
 document.body.classList.add("live");
-new ResizeObserver(draw).observe($(".screen", viewer));
+new ResizeObserver(draw).observe($(".screen", cellFigure));
