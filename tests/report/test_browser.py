@@ -147,7 +147,7 @@ def test_the_pointer_reads_the_chosen_class_in_either_panel(opened, report, reco
         assert_reads(mapped, expected["mapped_share"])
         assert_reads(residual, expected["observed_share"] - expected["fitted_share"])
         assert cell[0] == "Row 11, column 7"
-        assert_reads(cell[1], band(shares.path, 2)[11, 7])
+        assert_reads(cell[1], band(shares.cells, 2)[11, 7])
         assert_reads(cell[2], band(errors.path, 2)[11, 7])
 
 
@@ -280,3 +280,52 @@ def test_the_page_is_whole_and_fits_the_screen(opened, report, width, side_by_si
     assert all(page.locator("img").evaluate_all("images => images.map(i => i.naturalWidth)"))
     links = page.locator("a").evaluate_all("links => links.map(link => link.hash)")
     assert [page.locator(link).count() for link in links] == [1] * len(links)
+
+
+@pytest.fixture(scope="module")
+def notebook(tmp_path_factory):
+    """A long page with two runs' views on it, as in a notebook."""
+    folder = tmp_path_factory.mktemp("notebook")
+    views = []
+    for name in "corn", '"></iframe><script>alert(1)</script>':
+        settings = runs.settings(folder, {name: np.linspace(0.05, 0.5, 16)})
+        with recording(silent=True):
+            views.append(geoagg.downscale(**settings)._repr_html_())
+    head = '<!doctype html><meta charset="utf-8"><link rel="icon" href="data:,">'
+    path = folder / "notebook.html"
+    path.write_text(f'{head}<body class="live">{"".join(views)}', encoding="utf-8")
+    return path
+
+
+@pytest.mark.parametrize("width", [WIDE, NARROW])
+def test_two_views_share_a_page(opened, notebook, width):
+    page = opened(notebook, width).page
+    first, second = page.main_frame.child_frames
+    for frame in first, second:
+        frame.wait_for_selector(".live")
+        assert frame.evaluate("document.documentElement.scrollHeight <= innerHeight")
+        assert frame.evaluate("document.documentElement.scrollWidth <= innerWidth")
+    assert page.locator("script").count() == 0
+
+    # With Ctrl, the wheel zooms the map under the pointer, and no other.
+    first.locator(".screen").nth(CELLS).hover()
+    page.keyboard.down("Control")
+    page.mouse.wheel(0, -200)
+    page.keyboard.up("Control")
+    expect(first.locator(".zoomed")).to_have_count(1)
+    expect(second.locator(".zoomed")).to_have_count(0)
+
+    # Without it, the wheel scrolls the notebook, even over a map that is zoomed.
+    page.mouse.wheel(0, 200)
+    page.wait_for_function("scrollY > 0")
+
+    second.fill("[name=find]", "u5")
+    second.press("[name=find]", "Enter")
+    expect(second.locator(".zoomed")).to_have_count(1)
+
+
+def test_a_view_without_scripts_shows_a_picture(opened, notebook):
+    page = opened(notebook, java_script_enabled=False).page
+    frame = page.frame_locator("iframe").first
+    expect(frame.locator(".still")).to_be_visible()
+    expect(frame.locator(".viewer")).to_be_hidden()

@@ -97,7 +97,7 @@ def test_one_unit(tmp_path, page_of):
 def test_ratio_calibration_may_pass_one(tmp_path, page_of):
     settings = runs.settings(tmp_path, {"corn": [0.05, 0.99, *RISING[2:]]})
     text = words(page_of(**settings | {"calibrate": "ratio"}))
-    assert "may exceed 100%" in text
+    assert "nothing holds a share under 100%" in text
     assert max(map(int, re.findall(r"(\d+)% Share of the mapped area", text))) > 100
 
 
@@ -118,7 +118,7 @@ def test_many_classes_and_years_are_bounded(tmp_path, page_of):
     settings["table"] = pd.concat([settings["table"].assign(year=y) for y in (2020, 2021)])
     page = page_of(**settings)
     assert len(maps(page)) == 8 * 3
-    assert "The GeoTIFF also holds crop0, crop1." in words(page)
+    assert "The run also has crop0, crop1." in words(page)
     assert "There are also GeoTIFFs for 2020." in words(page)
     assert "crop9, 2021" in words(page)
     assert page.count("<template>") == 10 * 2  # all of them can be explored

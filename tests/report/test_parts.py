@@ -11,13 +11,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from matplotlib import colormaps
 
-from geoagg.grid.grid import Window
+from geoagg.grid.grid import Grid, Window
 from geoagg.models.quantity import SHARE
 from geoagg.plots.scales import Scale, percent
 from geoagg.report.charts import response_chart
 from geoagg.report.frame import Frame
 from geoagg.report.panels import Panel, Shading
-from geoagg.report.record import CellMap
 from geoagg.report.stills import Stills
 from geoagg.report.text import number, without_folders
 from tests.report.runs import UTM, pixels, write_raster
@@ -79,15 +78,12 @@ def test_a_few_outliers_do_not_set_the_scale():
     assert scale.labels == ["0%", "2%", "4%", "6%", "8%", "≥10%"]
 
 
-def test_an_enclave_a_lake_and_a_large_grid(tmp_path):
-    path = write_raster(
-        tmp_path / "a.tif", np.zeros((2000, 2000)), "EPSG:5070", Affine(10, 0, 0, 0, -10, 20_000)
-    )
+def test_an_enclave_a_lake_and_a_large_grid():
+    grid = Grid("EPSG:5070", Affine(10, 0, 0, 0, -10, 20_000), (2000, 2000))
     enclave, lake = shapely.box(1000, 4000, 3000, 6000), shapely.box(7000, 4000, 9000, 6000)
     around = shapely.box(0, 0, 10_000, 10_000) - enclave - lake
     units = gpd.GeoDataFrame({"unit": ["a", "b"]}, geometry=[enclave, around], crs="EPSG:5070")
-    maps = {None: [CellMap("", path, SHARE.legend)]}
-    frame = Frame.of(SimpleNamespace(cell_maps=maps, polygons=units, units=units, id="unit"))
+    frame = Frame.of(SimpleNamespace(grid=grid, polygons=units, units=units, id="unit"))
     assert frame.window == (985, 0, 2000, 1015)
     shading = Shading("", SHARE.legend, Scale.from_zero([1.0]), np.array([1.0, 0.0]))
     picture = pixels(Stills(frame, 1).by_unit(shading, Panel("", [], [], pd.Series([None] * 2))))
