@@ -100,7 +100,12 @@ CELLS = {
     "short, then the user's own": "work(0.01); time.sleep(2)",
     "listened to": "with listening(lambda *stage: None): work(2)",
     "long": "work(3, '<b>Working')",
-    "one long step": "advance('Waiting'); time.sleep(2.5)",
+    "one long step": """
+        def wait():
+            advance("Waiting")
+            time.sleep(2.5)
+        wait()
+    """,
     "error": "work(2.5); 1 / 0",
     "threads": "with ThreadPoolExecutor(4) as pool: list(pool.map(work, [2.5] * 4))",
     "result": """

@@ -148,7 +148,7 @@ def test_the_pointer_reads_the_chosen_class_in_either_panel(opened, report, reco
         assert_reads(residual, expected["observed_share"] - expected["fitted_share"])
         assert cell[0] == "Row 11, column 7"
         assert_reads(cell[1], band(shares.cells, 2)[11, 7])
-        assert_reads(cell[2], band(errors.path, 2)[11, 7])
+        assert_reads(cell[2], band(errors.cells, 2)[11, 7])
 
 
 def test_the_mouse_moves_both_panels(opened, report):
