@@ -9,6 +9,7 @@ from affine import Affine
 from matplotlib import colormaps
 
 from geoagg.errors import Messages
+from geoagg.grid.grid import Grid
 from geoagg.report.page import write_report
 from tests.report import runs
 from tests.report.runs import centre, maps, words
@@ -119,7 +120,7 @@ def test_many_classes_and_years_are_bounded(tmp_path, page_of):
     page = page_of(**settings)
     assert len(maps(page)) == 8 * 3
     assert "The run also has crop0, crop1." in words(page)
-    assert "There are also GeoTIFFs for 2020." in words(page)
+    assert "There are also maps for 2020." in words(page)
     assert "crop9, 2021" in words(page)
     assert page.count("<template>") == 10 * 2  # all of them can be explored
 
@@ -151,6 +152,7 @@ def test_a_page_that_would_be_too_large_holds_coarser_cells(tmp_path, page_of, m
     noise = np.random.default_rng(0).random((400, 400))
     place = runs.UTM[0], runs.UTM[1] * Affine.scale(1 / 20)
     runs.write_raster(record.cell_maps[None][0].cells, noise, *place)
+    record = replace(record, grid=Grid(*place, noise.shape))
     whole = page_of(record)
     assert "every cell of the GeoTIFF, of 50 × 50 m" in words(whole)
     monkeypatch.setattr("geoagg.report.page._MOST_BYTES", room := len(whole) - 10_000)
