@@ -24,6 +24,7 @@ from geoagg.maps.map import Map
 from geoagg.maps.rasters import ERRORS
 from geoagg.members import Year
 from geoagg.models.fit import Fit
+from geoagg.progress import advance
 from geoagg.report.page import notebook_view
 from geoagg.settings import kinds
 from geoagg.settings.table import Destination, DownscaleJob
@@ -183,7 +184,7 @@ class Run:
     def __repr__(self) -> str:
         facts = self.summary
         years = f" in {listing(facts['years'])}" * bool(facts["years"])
-        totals = listing(f"{name} {total:,.0f}" for name, total in facts["totals"].items())
+        totals = listing(f"{name}: {total:,.0f}" for name, total in facts["totals"].items())
         lines = [
             f"<Run: {self.fit.quantity.plural} of {listing(facts['classes'])}{years}>",
             f"units     {facts['units_mapped']:,} mapped, {facts['units_left_out']:,} left out",
@@ -198,6 +199,7 @@ class Run:
         return "\n".join(lines)
 
     def _repr_html_(self) -> str:
+        advance("Drawing the map")
         occasion = self._occasion
         with running(occasion.job):
             rasters = {
