@@ -114,6 +114,7 @@ def describe(array: xr.DataArray) -> tuple[str, list[str] | None, dict[str, Any]
 def grid_members(prediction: xr.DataArray, dtype: DTypeLike, *, with_area: bool) -> BlockMap:
     """Plan the blocks of a prediction's map, whatever the order and chunks of its members."""
     _check_prediction(prediction)
+    prediction = _with_weights(prediction, with_area)
     grid = Grid.of(prediction)
     values, area, cell, unit = _aligned_chunks(prediction)
     touched = (delayed(_blocks_touched)(cells, grid.shape) for cells in cell)
@@ -144,7 +145,7 @@ def _check_prediction(prediction: object) -> None:
     if not isinstance(prediction, xr.DataArray):
         raise InputError(
             f"Expected a prediction, got {type(prediction).__name__}. "
-            "Pass fit.predict(ds), or one covariate such as ds.set_coords('area')['slope']."
+            "Pass fit.predict(ds), or one covariate such as ds['slope']."
         )
     if set(prediction.dims) - {"class"} != {"member"}:
         raise InputError(
@@ -152,15 +153,26 @@ def _check_prediction(prediction: object) -> None:
             f"({listing(prediction.dims)}). Select along the others first."
         )
     Grid.of(prediction)
-    if "area" not in prediction.coords:
-        raise InputError(
-            "These values carry no area, which weights the members of a cell. "
-            f"Take them from ds.set_coords('area')[{prediction.name!r}]."
-        )
     if prediction.dtype.kind not in "biuf":
         raise InputError(f"Only numbers can be mapped, but these values are {prediction.dtype}.")
     if prediction.sizes.get("class") == 0:
         raise InputError("This prediction has no classes, so there is nothing to map.")
+
+
+def _with_weights(values: xr.DataArray, with_area: bool) -> xr.DataArray:
+    """The values with the coordinates that say how a cell's members are combined."""
+    if values.name == "area" and values.ndim == 1:
+        values = values.assign_coords(SUMMED)
+        return values if "area" in values.coords else values.assign_coords(area=values.variable)
+    if "area" in values.coords:
+        return values
+    if with_area:
+        raise InputError(
+            "These values carry no area, so there is none to map. "
+            "For the area of all the members, map ds['area'] itself."
+        )
+    # A layer has one value in a cell, so equal weights are exact for it.
+    return values.assign_coords(area=xr.ones_like(values["cell"].variable, dtype=np.float32))
 
 
 def _aligned_chunks(prediction: xr.DataArray) -> Iterator[NDArray[np.object_]]:

@@ -1,8 +1,10 @@
 import numpy as np
 import pytest
-import rioxarray  # noqa: F401
+import rioxarray
+import shapely
 
 import geoagg
+from tests.adapters.inputs import km_units, write
 from tests.io.writers.predictions import TRANSFORM, assert_same_map, expected_map, random_prediction
 
 ARRANGEMENTS = {
@@ -48,6 +50,32 @@ def test_members_that_agree_give_their_value_exactly(value):
     assert (geoagg.to_raster(prediction.copy(data=np.full((6000, 2), value))) == value).all()
 
 
+@pytest.fixture
+def members(tmp_path):
+    """Two units that share the middle column of a layer, and cover half of its last one."""
+    layer = write(tmp_path / "slope.tif", [[1.0, 2, 3], [4, np.nan, 6]])
+    return geoagg.overlay(layer, km_units(shapely.box(0, 0, 1.3, 2), shapely.box(1.3, 0, 2.5, 2)))
+
+
+@pytest.mark.parametrize("is_lazy", [True, False])
+@pytest.mark.parametrize(
+    ("name", "expected"), [("slope", [[1, 2, 3], [4, np.nan, 6]]), ("area", [[1e6, 1e6, 5e5]] * 2)]
+)
+def test_a_layer_is_mapped_as_it_was_and_area_is_summed(members, tmp_path, name, expected, is_lazy):
+    values = members[name] if is_lazy else members[name].compute()
+    np.testing.assert_allclose(geoagg.to_raster(values), expected, rtol=1e-6)
+    geoagg.write_geotiff(values, tmp_path / "map.tif")
+    with rioxarray.open_rasterio(tmp_path / "map.tif") as written:
+        np.testing.assert_allclose(written[0], expected, rtol=1e-6)
+
+
+def test_values_without_an_area_cannot_give_one(members, tmp_path):
+    with pytest.raises(geoagg.InputError, match="no area"):
+        geoagg.to_raster(members["slope"], area=True)
+    with pytest.raises(geoagg.InputError, match="no area"):
+        geoagg.write_geotiff(members["slope"], tmp_path / "a.tif", area_path=tmp_path / "b.tif")
+
+
 def test_no_members_give_an_empty_map():
     assert geoagg.to_raster(random_prediction((5, 5)).isel(member=[])).isnull().all()
 
@@ -69,7 +97,6 @@ def test_values_are_not_computed_until_asked_for():
     [
         (lambda p: p.to_dataset(), "Expected a prediction"),
         (lambda p: p.drop_vars("cell"), "not pixels"),
-        (lambda p: p.drop_vars("area"), "no area"),
         (lambda p: p.expand_dims(year=2), "year"),
         (lambda p: p.astype(str), "Only numbers"),
         (lambda p: p.assign_coords(cell=p["cell"] + 1), "outside a grid"),

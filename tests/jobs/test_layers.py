@@ -80,7 +80,7 @@ def test_an_unusual_crs_is_named_and_mapped_without_a_warning(tmp_path, crs, nam
     path = write(tmp_path / "a.tif", np.ones((2, 2)), degrees(1000, 2_600_000, 1_200_000), crs)
     ds = geoagg.overlay(path, units(box(2_600_000, 1_198_000, 2_602_000, 1_200_000), crs=crs))
     assert describe_members(ds)["crs"] == name
-    assert_array_equal(geoagg.to_raster(ds.set_coords("area")["a"]), np.ones((2, 2)))
+    assert_array_equal(geoagg.to_raster(ds["a"]), np.ones((2, 2)))
 
 
 def test_a_job_file_repeats_a_run_on_tiles(tmp_path, monkeypatch):

@@ -162,7 +162,7 @@ def test_degrees_are_placed_on_the_grid_of_a_stated_crs(cells, land, tmp_path):
         tmp_path / "a.csv", index=False
     )
     ds = geoagg.overlay(geoagg.Layer(tmp_path / "a.csv", crs=CRS, band="wet"), land.units)
-    wet = geoagg.to_raster(ds.set_coords("area")["wet"]).to_numpy()
+    wet = geoagg.to_raster(ds["wet"]).to_numpy()
     assert np.isnan(wet).sum() == 5
     assert_allclose(wet[~np.isnan(wet)], land.layers["wet"].to_numpy()[~np.isnan(wet)], 1e-6)
 
