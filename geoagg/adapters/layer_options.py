@@ -14,7 +14,8 @@ from geoagg.io.rasters.terrain import MEASURES
 from geoagg.settings.kinds import as_list
 from geoagg.settings.sources import split_subdataset
 
-Source: TypeAlias = str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | xr.DataArray
+InMemory: TypeAlias = xr.DataArray | xr.Dataset
+Source: TypeAlias = str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | InMemory
 
 
 @dataclass(frozen=True)
@@ -90,7 +91,7 @@ class Layer:
 
 
 def paths_of(layer: Layer) -> list[str]:
-    """The paths, globs or addresses of a layer that is no DataArray."""
+    """The paths, globs or addresses of a layer that is not in memory."""
     return [os.fspath(path) for path in as_list(layer.source)]
 
 
@@ -98,7 +99,7 @@ def _tidied_source(source: Any) -> dict[str, Any]:
     """The options to replace: a subdataset split into file and variable, or tiles as a tuple."""
     if isinstance(source, str) and (split := split_subdataset(source))[1]:
         return {"source": split[0], "variable": split[1]}
-    if isinstance(source, str | os.PathLike | xr.DataArray):
+    if isinstance(source, str | os.PathLike | InMemory):
         return {}
     is_list = isinstance(source, list | tuple | Iterator)
     tiles = tuple(source) if is_list else ()

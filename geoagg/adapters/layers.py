@@ -1,7 +1,7 @@
 """The rasters that a user names, as a list of layers."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import groupby
@@ -14,7 +14,7 @@ from geoagg.adapters.layer_options import Layer, Source, paths_of
 from geoagg.errors import InputError, listing, note, warn
 from geoagg.grid.grid import Grid, Window
 from geoagg.io.rasters import steps
-from geoagg.io.rasters.arrays import open_array
+from geoagg.io.rasters.arrays import open_array, open_dataset, without_generic_name
 from geoagg.io.rasters.legends import stored_codes
 from geoagg.io.rasters.mosaic import lie_side_by_side
 from geoagg.io.rasters.opening import open_rasters
@@ -123,13 +123,18 @@ def by_raster(layers: Sequence[RasterLayer]) -> Iterator[list[RasterLayer]]:
         yield [layer for layer in layers if layer.raster is raster]
 
 
-def describe_layers(rasters: Rasters, categorical: Iterable[str] = ()) -> list[RasterLayer]:
-    """Name and check every layer in `overlay`'s arguments, reading only a sample of each."""
+def describe_layers(
+    rasters: Rasters, categorical: Iterable[str] = (), in_use: Collection[str] = ()
+) -> list[RasterLayer]:
+    """Name and check every layer in `overlay`'s arguments, reading only a sample of each.
+
+    An array keeps a name such as ``band_1`` if `categorical` or `in_use` calls it so.
+    """
     declared = [categorical] if isinstance(categorical, str) else list(categorical)
     layers: list[RasterLayer] = []
     known: set[str | None] = set()
     for name, layer in _entries(rasters):
-        layers += _describe(name, layer, declared, known)
+        layers += _describe(name, layer, declared, known, {*declared, *in_use})
     names = [layer.name for layer in layers]
     if unknown := [name for name in declared if name not in known]:
         raise InputError(
@@ -178,7 +183,7 @@ def _as_layer(raster: RasterLike) -> Layer:
 
 
 def _entries(rasters: Any) -> Iterator[tuple[str | None, Layer]]:
-    if isinstance(rasters, Mapping):
+    if isinstance(rasters, Mapping) and not isinstance(rasters, xr.Dataset):
         for name, raster in rasters.items():
             if not (isinstance(name, str) and name.strip()):
                 raise InputError(f"A layer cannot be called {name!r}. Name it with some text.")
@@ -190,28 +195,38 @@ def _entries(rasters: Any) -> Iterator[tuple[str | None, Layer]]:
         yield None, _as_layer(rasters)
 
 
-def _open(name: str | None, layer: Layer) -> Sequence[Raster]:
+def _open(name: str | None, layer: Layer, in_use: Collection[str] = ()) -> Sequence[Raster]:
+    if isinstance(layer.source, xr.Dataset):
+        label = f"Dataset {name}" if name else "The Dataset"
+        return open_dataset(layer.source, label, layer.variable, layer.crs, in_use)
     if isinstance(layer.source, xr.DataArray):
         label = f"DataArray {name or layer.source.name or 'without a name'}"
-        return [open_array(layer.source, label, layer.crs)]
+        return [open_array(without_generic_name(layer.source, in_use), label, layer.crs)]
     use = {"is_named": name is not None, "in_steps": bool(layer.select or layer.mean)}
     return open_rasters(paths_of(layer), layer.variable, layer.crs, **use)
 
 
 def _describe(
-    given: str | None, layer: Layer, declared: list[str], known: set[str | None]
+    given: str | None,
+    layer: Layer,
+    declared: list[str],
+    known: set[str | None],
+    in_use: Collection[str] = (),
 ) -> list[RasterLayer]:
     """The layers of one entry. Adds to `known` each name by which `declared` may mean them."""
-    rasters = _open(given, layer)
+    rasters = _open(given, layer, in_use)
     steps.check_dimensions(rasters, layer.select or (), layer.mean or ())
     layers = []
     for whole in rasters:
         prefix = f"{given}_{whole.stem}" if given and len(rasters) > 1 and whole.variable else given
+        if given is None and isinstance(layer.source, xr.Dataset):
+            prefix = whole.stem  # as in a dict of its variables
         raster, bands = _chosen(whole, layer)
         is_mean = isinstance(raster, steps.MeanRaster)
         names = _names(prefix, raster, bands, by_step=is_mean or bool(layer.select))
-        known.update([given, *names])
-        coded = [layer.categorical or given in declared or name in declared for name in names]
+        known.update([given, prefix, *names])
+        all_coded = layer.categorical or given in declared or prefix in declared
+        coded = [all_coded or name in declared for name in names]
         has_codes = any([*coded, layer.codes, layer.fractions])
         if has_codes and (is_mean or layer.derive):
             raise InputError(

@@ -1,14 +1,14 @@
 """Opening what a job's settings name, as the library takes it."""
 
+import re
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
 import geopandas as gpd
-import xarray as xr
 
-from geoagg.adapters.layer_options import Layer, paths_of
+from geoagg.adapters.layer_options import InMemory, Layer, paths_of
 from geoagg.io.catalog.catalog import resolve
 from geoagg.io.polygons import read_units
 from geoagg.settings.sources import RASTER_OPTIONS, Input
@@ -34,8 +34,10 @@ def as_layer(given: Input | None, categorical: bool = False) -> Any:
     if given.in_catalog and (entry := resolve(layer).source):
         options = {"band": entry.band, "counts": entry.kind == "counts"} | options
         categorical = categorical or entry.kind == "categorical"
-    if isinstance(layer, str | tuple | xr.DataArray):
+    if isinstance(layer, str | tuple | InMemory):
         layer = Layer(local_source(given), **options)
+    elif isinstance(layer, Layer) and options:
+        layer = replace(layer, **options)
     if categorical and not (layer.codes or layer.fractions):
         return replace(layer, categorical=True)
     return layer
@@ -57,6 +59,12 @@ def layer_arguments(
     return layers, names
 
 
+def names_in_use(job: Any) -> set[str]:
+    """The words of a job's settings that may be the names of layers."""
+    texts = [getattr(job, setting, None) or "" for setting in ("formula", "proportional_to")]
+    return {*re.findall(r"\w+", " ".join(texts)), *getattr(job, "scenario", ())}
+
+
 def _tiles_joined(inputs: Iterable[Input]) -> list[Input]:
     """Files that are given one by one, with the same name and options, are a list."""
     alike = defaultdict(list)
@@ -69,7 +77,7 @@ def _tiles_joined(inputs: Iterable[Input]) -> list[Input]:
 def as_written(given: Input) -> Input:
     """A `Layer` of a file as a command would name it, but for `categorical`."""
     layer = given.source
-    if not isinstance(layer, Layer) or isinstance(layer.source, xr.DataArray):
+    if not isinstance(layer, Layer) or isinstance(layer.source, InMemory):
         return given
     options = {key: getattr(layer, key) for key in RASTER_OPTIONS}
     stated = {key: value for key, value in options.items() if not (value is None or value is False)}

@@ -14,7 +14,7 @@ from geoagg.grid.crs import crs_name, crs_of
 from geoagg.grid.grid import Grid
 from geoagg.io.store.members import save_members
 from geoagg.jobs.cell_tables import rasters_of, without_unit_columns
-from geoagg.jobs.inputs import as_layer, as_units, layer_arguments
+from geoagg.jobs.inputs import as_layer, as_units, layer_arguments, names_in_use
 from geoagg.jobs.room import with_room
 from geoagg.jobs.sampler import OwnSampler, Sampler
 from geoagg.members import covariates, is_categorical, offset_name
@@ -83,7 +83,7 @@ def with_guides(ds: xr.Dataset, job: LayerSettings, sampler: Sampler) -> xr.Data
 
 
 def _layers_of(job: LayerSettings) -> list[RasterLayer]:
-    return describe_layers(*layer_arguments(rasters_of(job), job.categorical))
+    return describe_layers(*layer_arguments(rasters_of(job), job.categorical), names_in_use(job))
 
 
 def _earlier_map_alone(job: LayerSettings) -> list[RasterLayer]:

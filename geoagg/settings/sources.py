@@ -145,7 +145,8 @@ def expanded(path: str | os.PathLike[str]) -> Path:
 
 def parse_rasters(given: Any, folder: Path, bare_names: bool = False) -> Iterator[Input]:
     """Each raster in a text, path, object, dict or list of them. Paths start from `folder`."""
-    if isinstance(given, Mapping):
+    is_dataset = hasattr(given, "data_vars")  # xarray is too slow to import here
+    if isinstance(given, Mapping) and not is_dataset:
         for name, source in given.items():
             yield replace(Input.parse(source, RASTER_OPTIONS), name=name)
     elif isinstance(given, list | tuple):

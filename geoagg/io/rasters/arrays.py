@@ -1,6 +1,7 @@
-"""DataArrays as rasters. The coordinates, not a stored transform, place them."""
+"""DataArrays and Datasets as rasters. The coordinates, not a stored transform, place them."""
 
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
@@ -10,7 +11,7 @@ import pandas as pd
 import xarray as xr
 from dask.base import tokenize
 
-from geoagg.errors import InputError, listing
+from geoagg.errors import InputError, listing, warn
 from geoagg.grid.grid import upright
 from geoagg.io.rasters.axes import (
     check_position,
@@ -19,10 +20,16 @@ from geoagg.io.rasters.axes import (
     stated_crs,
     steps_along,
     transform_of,
+    with_axes,
 )
 from geoagg.io.rasters.legends import table_of_flags
 from geoagg.io.rasters.raster import ANY_VALUE, Band, Raster, choose_crs, file_stamps
 from geoagg.io.rasters.values import valid_range
+from geoagg.members import RESERVED
+
+# The names that rioxarray and `to_raster` give to any array, whatever it holds.
+_NUMBERED_BAND = re.compile(r"band_\d+")
+_GENERIC_NAMES = "band_data", "share", "count"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -36,7 +43,8 @@ class ArrayRaster(Raster):
 
     def __dask_tokenize__(self) -> object:
         """A file's variable is known by its name, and any other array by its content."""
-        return super().__dask_tokenize__(), self.variable or tokenize(self.values)
+        is_in_file = self.path and self.variable
+        return super().__dask_tokenize__(), self.variable if is_in_file else tokenize(self.values)
 
     def _read(self, bands: Sequence[Band], rows: slice, columns: slice) -> list[np.ma.MaskedArray]:
         places = np.unravel_index([band.index for band in bands], self.values.shape[:-2] or (1,))
@@ -74,7 +82,7 @@ def open_array(array: xr.DataArray, label: str, crs: Any) -> ArrayRaster:
         label=label,
         stem=None if array.name is None else str(array.name),
         grid=grid,
-        bands=_bands(array),
+        bands=_bands(array, label),
         chunk=(chunks.get(y, 1), chunks.get(x, 1)),
         flips=flips,
         stamps=file_stamps([str(array.encoding["source"])] if is_lazy else []),
@@ -82,7 +90,115 @@ def open_array(array: xr.DataArray, label: str, crs: Any) -> ArrayRaster:
     )
 
 
-def _bands(array: xr.DataArray) -> tuple[Band, ...]:
+def open_dataset(
+    dataset: xr.Dataset, label: str, variable: str | None, crs: Any, in_use: Collection[str]
+) -> list[ArrayRaster]:
+    """A raster for each variable that is a map, or for `variable` alone.
+
+    rioxarray's ``band_1`` takes the name of its band, unless `in_use` has such a numbered name.
+    """
+    dataset = with_axes(dataset)
+    shared = {key: value for key, value in dataset.attrs.items() if key == "crs"}
+    maps = {
+        str(name): array.assign_attrs(shared | array.attrs)
+        for name, array in dataset.data_vars.items()
+        if None not in spatial_dims(array)
+    }
+    if not maps:
+        raise InputError(
+            f"{label} has no variable that is a map: its dimensions are {listing(dataset.dims)}. "
+            "Name the spatial ones x and y, or lon and lat."
+        )
+    names = _variable_names(maps, in_use)
+    chosen = [key for key, name in names.items() if variable in (None, key, name)]
+    if not chosen:
+        raise InputError(f"{label} has no variable {variable!r}. It has {listing(names.values())}.")
+    rasters = (open_array(maps[key], f"DataArray {names[key]}", crs) for key in chosen)
+    return [
+        replace(raster, stem=names[key], variable=names[key])
+        for key, raster in zip(chosen, rasters, strict=True)
+    ]
+
+
+def _variable_names(maps: Mapping[str, xr.DataArray], in_use: Collection[str]) -> dict[str, str]:
+    """What each variable is called as a layer."""
+    names = {key: key for key in maps}
+    numbered = [key for key in maps if _NUMBERED_BAND.fullmatch(key)]
+    if any(key in in_use for key in numbered):
+        return names
+    described = {key: _lone_description(maps[key]) for key in numbered}
+    taken = [*described.values(), *maps, *RESERVED]
+    return names | {key: name for key, name in described.items() if name and taken.count(name) == 1}
+
+
+def without_generic_name(array: xr.DataArray, in_use: Collection[str]) -> xr.DataArray:
+    """Drop a name such as ``band_1``, if the band has a better one and `in_use` lacks the old."""
+    is_generic = array.name in _GENERIC_NAMES or _NUMBERED_BAND.fullmatch(str(array.name))
+    if not is_generic or array.name in in_use or _lone_description(array) in (None, *RESERVED):
+        return array
+    unnamed = array.copy(deep=False)
+    unnamed.name = None
+    return unnamed
+
+
+def _lone_description(array: xr.DataArray) -> str | None:
+    """What the band is called, if the array has only one."""
+    if any(size > 1 for dim, size in array.sizes.items() if dim not in spatial_dims(array)):
+        return None
+    for name in ("class", "band"):
+        if name in array.coords and array[name].size == 1 and _holds_text(array[name]):
+            return str(array[name].item())
+    described = array.attrs.get("long_name")
+    if not isinstance(described, str):
+        described = (_by_band(array, "long_name", 1) or [None])[0]
+    return str(described or "").strip() or None
+
+
+def _descriptions(array: xr.DataArray, count: int, label: str) -> Sequence[str | None]:
+    """The bands' names. A coordinate of text comes first, since it moves with the values."""
+    longer = [dim for dim in array.dims[:-2] if array.sizes[dim] > 1]
+    if len(longer) == 1 and _holds_text(array[longer[0]]):
+        return [str(name) for name in array[longer[0]].to_numpy()]
+    if count == 1 and array.name is None:
+        return [_lone_description(array)]
+    listed = array.attrs.get("long_name")
+    if not isinstance(listed, tuple | list) or (count == 1 and len(listed) > 1):
+        return [None] * count  # one band that was picked out and named keeps that name
+    names = _by_band(array, "long_name", count) or [None] * count
+    if len(listed) == count and any(names) and names != list(listed):
+        warn(
+            f"The bands of {label} were reordered, so they are named by their numbers in the "
+            f"file: {listing(names, 20)}. To name them yourself, use .assign_coords(band=NAMES)."
+        )
+    return names
+
+
+def _by_band(array: xr.DataArray, key: str, count: int) -> list[Any] | None:
+    """Each band's entry in an attribute that lists them, or None if that cannot be told.
+
+    rioxarray lists all the file's bands, and xarray leaves the list as it is when bands are picked
+    or reordered. The coordinate `band` still has their numbers in the file.
+    """
+    listed = array.attrs.get(key)
+    if not isinstance(listed, tuple | list | np.ndarray):
+        return None
+    numbers = np.ravel(array["band"]) if "band" in array.coords else np.array([])
+    if numbers.dtype.kind in "iu" and len(numbers) == count:
+        if len(set(numbers)) < count:
+            # Several files were joined, and the list is the first one's unless it was made anew.
+            # That is taken to be so for a stack of files with one band each, which come with none.
+            is_new = len(listed) == count and numbers.max() == 1
+            return list(listed) if is_new else None
+        if 1 <= numbers.min() <= numbers.max() <= len(listed):
+            return [listed[number - 1] for number in numbers]
+    return list(listed) if len(listed) == count else None
+
+
+def _holds_text(coordinate: xr.DataArray) -> bool:
+    return coordinate.dtype.kind in "OUT"
+
+
+def _bands(array: xr.DataArray, label: str) -> tuple[Band, ...]:
     """A band for each step of the array's leading dimensions.
 
     Whatever xarray has not decoded is still in the attributes, so nothing is applied twice.
@@ -92,16 +208,11 @@ def _bands(array: xr.DataArray) -> tuple[Band, ...]:
     dtype = _stored_type(array.dtype, array.attrs)
     count = len(steps)
     attrs = _attrs_in_type(array.attrs, array.dtype, dtype)
-    longer = [dim for dim in dims if array.sizes[dim] > 1]
-    names: Sequence[Any] = [None] * count
-    if isinstance(attrs.get("long_name"), tuple | list) and len(attrs["long_name"]) == count:
-        names = attrs["long_name"]
-    elif len(longer) == 1 and array[longer[0]].dtype.kind in "OUT":
-        names = [str(name) for name in array[longer[0]].to_numpy()]
+    names = _descriptions(array, count, label)
     fills = [np.ravel(attrs.get(key, ())) for key in ("_FillValue", "missing_value", "nodata")]
     nodata = pd.to_numeric(np.concatenate(fills, dtype=object), errors="coerce").tolist()
     scales, offsets = (
-        np.broadcast_to(attrs[each] if len(attrs.get(each, ())) == count else shared, count)
+        np.broadcast_to(_by_band(array, each, count) or shared, count)
         for each, shared in [
             ("scales", attrs.get("scale_factor", 1.0)),
             ("offsets", attrs.get("add_offset", 0.0)),

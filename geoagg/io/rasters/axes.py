@@ -169,6 +169,24 @@ def check_position(array: xr.DataArray, transform: Affine, crs: str, label: str)
         )
 
 
+def with_axes(dataset: xr.Dataset) -> xr.Dataset:
+    """The dataset with its CRS and its axes made coordinates.
+
+    In plain HDF5, dimensions have no names, and lon and lat are variables like any other.
+    """
+    holders = [
+        name
+        for name, array in dataset.data_vars.items()
+        if name in ("spatial_ref", "crs") or "grid_mapping_name" in array.attrs
+    ]
+    dataset = dataset.set_coords(holders)
+    for dim in set(dataset.dims) - set(dataset.variables):
+        along = [name for name in dataset.variables if dataset[name].dims == (dim,)]
+        if len(axes := [name for name in along if axis_of(dataset[name])]) == 1:
+            dataset = dataset.swap_dims({dim: axes[0]})
+    return dataset
+
+
 def steps_along(coordinate: xr.DataArray) -> list[Step]:
     """A dimension's dates, numbers or names. Without coordinates, it counts from 1."""
     if coordinate.name not in coordinate.coords:

@@ -21,7 +21,7 @@ from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 from geoagg.errors import InputError, listing
 from geoagg.io.catalog.downloads import download
 from geoagg.io.rasters.arrays import ArrayRaster, open_array
-from geoagg.io.rasters.axes import axis_of, spatial_dims
+from geoagg.io.rasters.axes import spatial_dims, with_axes
 from geoagg.io.rasters.files import RasterFile
 from geoagg.io.rasters.raster import Stamp, file_stamps
 from geoagg.settings.sources import is_address
@@ -88,7 +88,7 @@ def _groups(file: RasterFile, stamps: tuple[Stamp, ...]) -> Iterator[tuple[str, 
             for path in _group_paths(NetCDF4DataStore(manager).ds)
         }
     for path in sorted(groups):
-        dataset = groups[path] = _with_axes(groups[path])
+        dataset = groups[path] = with_axes(groups[path])
         if path != "/":
             above = groups[path.rpartition("/")[0] or "/"]
             inherited = {
@@ -105,24 +105,6 @@ def _group_paths(group: netCDF4.Dataset) -> Iterator[str]:
     yield group.path
     for child in group.groups.values():
         yield from _group_paths(child)
-
-
-def _with_axes(dataset: xr.Dataset) -> xr.Dataset:
-    """The dataset with its CRS and its axes made coordinates.
-
-    In plain HDF5, dimensions have no names, and lon and lat are variables like any other.
-    """
-    holders = [
-        name
-        for name, array in dataset.data_vars.items()
-        if name in ("spatial_ref", "crs") or "grid_mapping_name" in array.attrs
-    ]
-    dataset = dataset.set_coords(holders)
-    for dim in set(dataset.dims) - set(dataset.variables):
-        along = [name for name in dataset.variables if dataset[name].dims == (dim,)]
-        if len(axes := [name for name in along if axis_of(dataset[name])]) == 1:
-            dataset = dataset.swap_dims({dim: axes[0]})
-    return dataset
 
 
 def _arrays(path: str, dataset: xr.Dataset) -> Iterator[tuple[str, xr.DataArray]]:
