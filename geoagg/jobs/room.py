@@ -19,6 +19,7 @@ from geoagg.jobs.sampler import Sampler
 from geoagg.limits import MAX_HARVESTS
 from geoagg.members import EXPOSURE, HARVESTS, M2_PER_HECTARE
 from geoagg.models.domains.domain import Domain
+from geoagg.models.quantity import SHARE
 from geoagg.settings.sources import Input
 from geoagg.settings.table import LayerSettings
 
@@ -61,14 +62,23 @@ def check_room(domains: Collection[Domain], ds: xr.Dataset) -> None:
 def _holds_amounts(exposure: Input) -> bool:
     """Whether an exposure holds totals by cell, and not fractions of the land."""
     layer = as_layer(exposure)
-    is_a_run = bool(re.search(r"(^|[/\\])shares(_\d{4})?\.tif$", str(layer.source)))
-    if exposure.options.get("counts", not (is_a_run or layer.codes or layer.fractions)):
+    is_share = _is_map_of_shares(layer.source) or layer.codes or layer.fractions
+    if exposure.options.get("counts", layer.counts or not is_share):
         return True
     note(
         "The exposure is read as a share of each cell's land, inside any --mask, so rates are by "
         "the hectare. For totals by cell, give FILE::counts."
     )
     return False
+
+
+def _is_map_of_shares(source: Any) -> bool:
+    """Whether a raster is a run's shares: its file, that file opened, or from `to_raster`."""
+    if isinstance(source, xr.Dataset):
+        return any(map(_is_map_of_shares, source.data_vars.values()))
+    if isinstance(source, xr.DataArray):
+        return source.name == SHARE.name or _is_map_of_shares(source.encoding.get("source"))
+    return bool(re.search(r"(^|[/\\])shares(_\d{4})?\.tif$", str(source)))
 
 
 def _bands(

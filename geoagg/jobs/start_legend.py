@@ -33,7 +33,7 @@ def legend_of(job: StartSettings, classes: Sequence[str]) -> tuple[Layer, list[s
     if layer.codes or len(bands) > 1 or not _holds_codes(layer, bands[0]):
         names = [band.band.description or f"band {band.band.index + 1}" for band in bands]
         if layer.codes or not bands[0].band.description:
-            names = _names_of_bare_bands(names, bands, classes, bool(groups))
+            names = _names_of_bare_bands(names, bands, classes, groups)
         return replace(layer, role="prior"), _classes_of(names, groups, classes)
     if groups:
         listed = [(name, cell_text(code)) for name, codes in groups.items() for code in codes]
@@ -55,10 +55,17 @@ def _holds_codes(layer: Layer, band: RasterLayer) -> bool:
 
 
 def _names_of_bare_bands(
-    names: list[str], bands: Sequence[RasterLayer], classes: Sequence[str], is_grouped: bool
+    names: list[str],
+    bands: Sequence[RasterLayer],
+    classes: Sequence[str],
+    groups: Mapping[str, Sequence[Any]],
 ) -> list[str]:
     """Names for bands that have no description. A lone band is the table's lone class."""
-    if is_grouped:
+    variables = [band.raster.variable or "" for band in bands]
+    entries = [cell_text(entry) for listed in groups.values() for entry in listed]
+    if entries and all(similar_names(variables, entry) for entry in entries):
+        return variables
+    if groups:
         return [str(at + 1) for at in range(len(bands))]
     if len(bands) == len(classes) == 1:
         note(f"--start names no class, so it is read as the earlier share of {classes[0]}.")

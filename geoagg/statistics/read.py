@@ -55,7 +55,7 @@ class NothingToCombine(InputError):
 
 
 def read_statistics(
-    source: TableSource,
+    source: TableSource | pd.Series,
     units: pd.DataFrame,
     *,
     id: str | Sequence[str],
@@ -151,7 +151,18 @@ def _one_row_each(units: pd.DataFrame, id: str) -> tuple[pd.DataFrame, str]:
     return units, id
 
 
-def _open(source: TableSource, request: Request, dialect: Mapping[str, Any]) -> Sheet:
+def _as_frame(figures: pd.Series, id: str) -> pd.DataFrame:
+    """A Series as a table. Its name is the class, unless a level of its index gives those."""
+    if figures.index.nlevels > 1:
+        return figures.to_frame("value" if figures.name is None else figures.name)
+    if figures.name is None:
+        raise InputError("The Series has no name, to say its class. Give one: .rename('corn').")
+    return figures.rename_axis(figures.index.name or id).to_frame()
+
+
+def _open(source: TableSource | pd.Series, request: Request, dialect: Mapping[str, Any]) -> Sheet:
+    if isinstance(source, pd.Series):
+        source = _as_frame(source, request.id)
     if isinstance(source, str | os.PathLike) and is_vector_file(path := Path(source).expanduser()):
         table = read_attributes(path, request.id, dialect.get("sheet"), dialect.get("encoding"))
         return replace(_open(table, request, dialect), name=str(source))
