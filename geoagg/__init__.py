@@ -2,6 +2,9 @@
 
 The public names are those listed in ``__init__.pyi``; every submodule is private. They load on
 first use, so that ``geoagg --help`` need not import the scientific stack.
+
+Examples that name files, such as ``counties.gpkg``, run in the folder ``demo/inputs``, which the
+command ``geoagg demo --out demo`` writes.
 """
 
 import lazy_loader

@@ -20,7 +20,19 @@ OUT_OF_MEMORY = "Memory ran out. Lower --memory, or use fewer classes or layers.
 
 
 class GeoaggError(ValueError):
-    """Something the user can mend. The message gives the value, the rule and the likely fix."""
+    """Something the user can mend. The message gives the value, the rule and the likely fix.
+
+    Examples
+    --------
+    It is the base of the other errors, so one clause catches them all:
+
+    >>> import geoagg
+    >>> try:
+    ...     geoagg.read_units("no such file.gpkg", "GEOID")
+    ... except geoagg.GeoaggError as error:
+    ...     print(type(error).__name__)
+    InputError
+    """
 
     summary: dict[str, Any] | None = None  # of the results that were kept all the same
 
@@ -29,15 +41,53 @@ class GeoaggError(ValueError):
 
 
 class InputError(GeoaggError):
-    """A file, table, formula or argument cannot be used as it stands."""
+    """A file, table, formula or argument cannot be used as it stands.
+
+    Examples
+    --------
+    >>> import geoagg
+    >>> try:
+    ...     geoagg.Layer("terrain.tif", nodata="none")
+    ... except geoagg.InputError as error:
+    ...     print(type(error).__name__)
+    InputError
+    """
 
 
 class EstimationError(GeoaggError):
-    """The data do not determine the model."""
+    """The data do not determine the model.
+
+    Examples
+    --------
+    No farm adopts, so nothing can be learned of the slope's effect:
+
+    >>> import pandas as pd
+    >>> import geoagg
+    >>> ds = geoagg.from_frame(pd.DataFrame({"county": list("AABB"), "slope": [0, 2, 1, 3]}))
+    >>> try:
+    ...     geoagg.GroupedLogit("slope", ds, pd.Series({"A": 0, "B": 0})).fit()
+    ... except geoagg.EstimationError as error:
+    ...     print(type(error).__name__)
+    EstimationError
+    """
 
 
 class GeoaggWarning(UserWarning):
-    """Data were left out, or a result deserves less trust than usual."""
+    """Data were left out, or a result deserves less trust than usual.
+
+    Examples
+    --------
+    Stop at any such warning, here that some counties lie off the grid:
+
+    >>> import warnings
+    >>> from affine import Affine
+    >>> import geoagg
+    >>> grid = geoagg.Grid("EPSG:4326", Affine(0.1, 0, -94, 0, -0.1, 42), (10, 10))
+    >>> with warnings.catch_warnings(action="error", category=geoagg.GeoaggWarning):
+    ...     geoagg.overlay(None, "counties.gpkg", grid=grid)
+    Traceback (most recent call last):
+    geoagg.errors.GeoaggWarning: There are no members for ...
+    """
 
 
 @dataclass

@@ -19,9 +19,32 @@ def from_frame(
 ) -> xr.Dataset:
     """Make a member dataset from a table with a row for each member, in the table's order.
 
-    `unit` is the column, or the columns, that name each row's unit. `area` is a column of weights;
-    without it every member weighs 1. All other columns become covariates. Text and pandas
-    categoricals are categories, as are the numeric columns listed in `categorical`.
+    Parameters
+    ----------
+    frame
+        The table. All columns but `unit` and `area` become covariates.
+    unit
+        The column, or the columns, that name each row's unit.
+    area
+        A column of weights. Without it, every member weighs 1.
+    categorical
+        Numeric columns that hold class codes. Text and pandas categoricals need no listing.
+
+    Returns
+    -------
+    Dataset
+        The members. ``ds["unit"]`` holds each one's position in ``ds["unit_id"]``.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import geoagg
+    >>> plots = pd.DataFrame({"county": ["A", "A", "B"], "slope": [0.5, 2.0, 1.0]})
+    >>> ds = geoagg.from_frame(plots, unit="county")
+    >>> ds["unit_id"].values.tolist()
+    ['A', 'B']
+    >>> ds["unit"].values.tolist()
+    [0, 0, 1]
     """
     keys = list(unit) if isinstance(unit, list | tuple) else [unit]
     declared = [categorical] if isinstance(categorical, str) else list(categorical)

@@ -22,22 +22,44 @@ Source: TypeAlias = str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | 
 class Layer:
     """A raster that needs more than its path.
 
-    Attributes:
-        source: A path or a DataArray; or the tiles of one raster, as a glob, a folder or a list.
-        band: One band, by number (from 1) or description. The default is all of them.
-        variable: One variable of a NetCDF, HDF5, GRIB or Zarr file. The default is all maps.
-        crs: For a source that states none, or the wrong one.
-        nodata: A stored value that means missing, besides any that the source declares.
-            Giving it, even as NaN, stops the search for undeclared fill values.
-        categorical: The values are class codes, never to be averaged.
-        fractions: Class codes or names. Each gives a layer: the fraction of the cell in it.
-        codes: Class codes or names that give one layer: the fraction of the cell in any of them.
-        counts: The values are totals by cell, such as people, which resampling must conserve.
-        select: The steps to keep along other dimensions: {"level": 850, "time": "2001..2020"}.
-        mean: The dimensions to average over, such as "time".
-        derive: What to make of an elevation: "slope", "aspect", "eastness", "northness",
-            "relief", "position", or a list of those.
-        role: "mask", "exclusion" or "prior", for a raster whose zeros and ones must stay so.
+    Parameters
+    ----------
+    source
+        A path, a DataArray or a Dataset; or the tiles of one raster, as a glob, a folder or a list.
+    band
+        One band, by number (from 1) or description. The default is all of them.
+    variable
+        One variable of a Dataset, or of a NetCDF, HDF5, GRIB or Zarr file. The default is all maps.
+    crs
+        For a source that states none, or the wrong one.
+    nodata
+        A stored value that means missing, besides any that the source declares. Giving it, even as
+        NaN, stops the search for undeclared fill values.
+    categorical
+        The values are class codes, never to be averaged.
+    fractions
+        Class codes or names. Each gives a layer: the fraction of the cell in it.
+    codes
+        Class codes or names that give one layer: the fraction of the cell in any of them.
+    counts
+        The values are totals by cell, such as people, which resampling must conserve.
+    select
+        The steps to keep along other dimensions: ``{"level": 850, "time": "2001..2020"}``.
+    mean
+        The dimensions to average over, such as "time".
+    derive
+        What to make of an elevation: "slope", "aspect", "eastness", "northness", "relief",
+        "position", or a list of those.
+    role
+        "mask", "exclusion" or "prior", for a raster whose zeros and ones must stay so.
+
+    Examples
+    --------
+    >>> import geoagg
+    >>> heat = geoagg.Layer("climate.tif", band="tmax")
+    >>> soils = geoagg.Layer("soil.tif", fractions=[1, 2])
+    >>> list(geoagg.overlay([heat, soils], "counties.gpkg"))
+    ['unit', 'area', 'tmax', 'soil_1', 'soil_2']
     """
 
     source: Source

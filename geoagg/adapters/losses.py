@@ -23,10 +23,29 @@ _FAR_OFF_GRID = 0.05
 def area_report(ds: xr.Dataset, *, layers: Iterable[str] | None = None) -> pd.DataFrame:
     """Account for each unit's area, in one pass over the members.
 
-    The columns are `members` (those with some area), `area` (of all members, within any mask),
-    `mapped_area` (of members with every layer), `lost_area` (of the others), `unit_area` and
-    `off_grid_area` (of the whole polygon, where known), and `missing:NAME` for each layer. Land
-    that lacks two layers counts under both. `layers` restricts the report to those named.
+    Parameters
+    ----------
+    ds
+        A member dataset.
+    layers
+        The layers to report on. The default is all of them.
+
+    Returns
+    -------
+    DataFrame
+        A row for each unit. The columns are `members` (those with some area), `area` (of all
+        members, within any mask), `mapped_area` (of members with every layer), `lost_area` (of the
+        others), `unit_area` and `off_grid_area` (of the whole polygon, where known), and
+        `missing:NAME` for each layer. Land that lacks two layers counts under both.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import geoagg
+    >>> plots = pd.DataFrame({"county": list("AAB"), "m2": [10, 30, 50], "slope": [1, None, 3]})
+    >>> report = geoagg.area_report(geoagg.from_frame(plots, area="m2"))
+    >>> report["mapped_area"].to_dict()
+    {'A': 10.0, 'B': 50.0}
     """
     check_members(ds)
     names = _layer_names(ds, layers)

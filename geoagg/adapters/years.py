@@ -14,6 +14,26 @@ def stack_years(ds: xr.Dataset, years: Sequence[int]) -> xr.Dataset:
     """Repeat the members for each year, lazily, with a categorical covariate `year`.
 
     A unit becomes a (place, period) pair, so shares are indexed by (unit id, year).
+
+    Parameters
+    ----------
+    ds
+        A member dataset.
+    years
+        The years, each once.
+
+    Returns
+    -------
+    Dataset
+        All the members for the first year, then all for the next.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import geoagg
+    >>> ds = geoagg.from_frame(pd.DataFrame({"county": ["A", "B"], "slope": [1, 3]}))
+    >>> geoagg.stack_years(ds, [2017, 2022])["year"].values.tolist()
+    [2017, 2017, 2022, 2022]
     """
     check_members(ds)
     places = ds.indexes["unit_id"]

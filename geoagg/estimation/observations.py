@@ -30,6 +30,32 @@ class Pool:
     This describes a state's "other counties", what a state total leaves for its withheld
     counties, a province without county figures, and "other cereals" in one county. A unit's
     class can lie in one pool at most, and only where it has no figure of its own.
+
+    Parameters
+    ----------
+    units
+        The ids of the units that the figure covers.
+    classes
+        The classes that it covers.
+    share
+        The figure, as a share of those units' mapped area.
+    name
+        What messages call the pool.
+
+    Examples
+    --------
+    Counties E and F have one figure between them, which the map meets:
+
+    >>> import pandas as pd
+    >>> import geoagg
+    >>> plots = pd.DataFrame({"county": list("ABCDEF"), "slope": [1, 2, 5, 7, 3, 6]})
+    >>> ds = geoagg.from_frame(plots)
+    >>> shares = pd.DataFrame({"corn": [0.6, 0.5, 0.3, 0.1]}, index=list("ABCD"))
+    >>> pools = [geoagg.Pool(["E", "F"], ["corn"], 0.4)]
+    >>> fit = geoagg.FractionalLogit("slope", ds, shares, pools=pools).fit()
+    >>> mapped = geoagg.calibrate(fit, ds, shares, method="unit", pools=pools)
+    >>> mapped.shares.values[4:, 0].round(2)
+    array([0.53, 0.27])
     """
 
     units: Sequence[Hashable]

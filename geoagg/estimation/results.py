@@ -80,6 +80,29 @@ class Estimate:
 
 @dataclass(frozen=True)
 class ChiSquareTest:
+    """The result of a Wald, likelihood-ratio or overidentification test.
+
+    Attributes
+    ----------
+    statistic
+        It has a chi-square distribution if the hypothesis holds.
+    df
+        The degrees of freedom.
+    pvalue
+        The chance of a statistic at least as large, if the hypothesis holds.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import geoagg
+    >>> farms = pd.DataFrame({"county": list("AABBCCDD"), "slope": [0, 2, 1, 3, 4, 6, 5, 9]})
+    >>> ds = geoagg.from_frame(farms)
+    >>> adopters = pd.Series({"A": 2, "B": 1, "C": 0, "D": 1})
+    >>> test = geoagg.GroupedLogit("slope", ds, adopters).fit().wald_test("slope")
+    >>> test.df, round(test.pvalue, 2)
+    (1, 0.28)
+    """
+
     statistic: float
     df: int
 
@@ -148,18 +171,35 @@ class Results:
         return pd.DataFrame(self._estimate.covariance, self.params.index, self.params.index)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Wald intervals, as columns `lower` and `upper`."""
+        """Wald intervals, as columns `lower` and `upper`.
+
+        Parameters
+        ----------
+        alpha
+            The intervals' level is 1 - alpha.
+        """
         return self.coefficients(alpha)[["lower", "upper"]]
 
     def coefficients(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Each parameter's estimate, standard error, test against zero and interval."""
+        """Each parameter's estimate, standard error, test against zero and interval.
+
+        Parameters
+        ----------
+        alpha
+            The intervals' level is 1 - alpha.
+        """
         return inference_table(self.params, np.diag(self._estimate.covariance), alpha)
 
     def wald_test(self, hypothesis: Any, value: Any = 0.0) -> ChiSquareTest:
         """Test that parameters equal `value`.
 
-        `hypothesis` is a term or a list of terms, such as "slope", "C(soil)" for all its columns,
-        or ("corn", "slope") for one class; or a matrix R, to test R @ params = value.
+        Parameters
+        ----------
+        hypothesis
+            A term or a list of terms, such as "slope", "C(soil)" for all its columns, or ("corn",
+            "slope") for one class; or a matrix R, to test R @ params = value.
+        value
+            One number for all that is tested, or a number for each.
         """
         matrix = self._restrictions(hypothesis)
         gap = matrix @ self.params.to_numpy() - value
@@ -174,7 +214,13 @@ class Results:
         return ChiSquareTest(gap / spread @ np.linalg.solve(correlation, gap / spread), len(gap))
 
     def lr_test(self, restricted: "Results") -> ChiSquareTest:
-        """The likelihood-ratio test against a fit with fewer terms on the same data."""
+        """The likelihood-ratio test against a fit with fewer terms on the same data.
+
+        Parameters
+        ----------
+        restricted
+            The fit with fewer parameters.
+        """
         if not self._has_likelihood:
             raise InputError(f"{self.title} has no true likelihood. Use wald_test.")
         df = len(self.params) - len(restricted.params)
@@ -188,12 +234,25 @@ class Results:
         return ChiSquareTest(2 * max(gain, 0.0), df)
 
     def summary(self, alpha: float = 0.05) -> Summary:
+        """The fit's facts and its table of coefficients, as text.
+
+        Parameters
+        ----------
+        alpha
+            The intervals' level is 1 - alpha.
+        """
         facts = "\n".join(f"{name + ':':<18}{value}" for name, value in self.facts().items())
         table = self.coefficients(alpha).to_string(float_format="{:.4g}".format)
         return Summary(f"{self.title}\n{facts}\n\n{table}")
 
     def plot(self, *, ax: Any = None) -> Any:
-        """Draw the coefficients with their intervals, and return the matplotlib axes."""
+        """Draw the coefficients with their intervals, and return the matplotlib axes.
+
+        Parameters
+        ----------
+        ax
+            The matplotlib axes to draw on. The default is new ones.
+        """
         from geoagg.plots.estimates import plot_coefficients
 
         return plot_coefficients(self.coefficients(), ax=ax)

@@ -62,7 +62,26 @@ class Window(NamedTuple):
 
 @dataclass(frozen=True)
 class Grid:
-    """A north-up grid. `crs` is kept as WKT, and `shape` is (rows, columns)."""
+    """A north-up grid.
+
+    Parameters
+    ----------
+    crs
+        Anything that pyproj reads, such as "EPSG:5070". It is kept as WKT.
+    transform
+        From (column, row) to (x, y), as in rasterio.
+    shape
+        The number of rows, and of columns.
+
+    Examples
+    --------
+    >>> from affine import Affine
+    >>> import geoagg
+    >>> grid = geoagg.Grid("EPSG:4326", Affine(0.1, 0, -97, 0, -0.1, 44), (90, 90))
+    >>> ds = geoagg.overlay("climate.tif", "counties.gpkg", grid=grid)
+    >>> geoagg.Grid.of(ds).shape
+    (90, 90)
+    """
 
     crs: str
     transform: Affine
@@ -82,7 +101,13 @@ class Grid:
 
     @classmethod
     def of(cls, members: xr.Dataset | xr.DataArray) -> Self:
-        """The grid that a member dataset or a prediction lies on."""
+        """The grid that a member dataset or a prediction lies on.
+
+        Parameters
+        ----------
+        members
+            A member dataset from `overlay`, or a variable or prediction along its members.
+        """
         if "spatial_ref" not in members.coords or "cell" not in members.coords:
             raise InputError(
                 "These members are not pixels, so they have no grid. "

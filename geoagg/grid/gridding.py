@@ -54,14 +54,37 @@ class _Members(NamedTuple):
 
 
 def to_raster(prediction: xr.DataArray, *, area: bool = False) -> xr.DataArray:
-    """Put a prediction, or one covariate, on its whole grid.
+    """Put a prediction, or any variable of a member dataset, on its whole grid.
 
     A cell holds the area-weighted mean of its members that have a value, and NaN if none has.
-    Location probabilities are summed instead.
-    With ``area=True`` it holds those members' area in m², so that share × area is a class's area.
+    Values with no `area` coordinate, such as ``ds["slope"]``, weigh a cell's members equally, which
+    is exact for a layer. Counts, location probabilities and ``ds["area"]`` are summed instead.
 
-    The result is a lazy ``(class, y, x)`` or ``(y, x)`` array that rioxarray accepts. Only the
-    members' cell numbers are read now, to learn which blocks of the grid each chunk touches.
+    Only the members' cell numbers are read now, to learn which blocks of the grid each chunk
+    touches.
+
+    Parameters
+    ----------
+    prediction
+        Values along ``member``, and perhaps ``class``.
+    area
+        Map the area in m² of the prediction's members that have a value, so that share × area is a
+        class's area.
+
+    Returns
+    -------
+    DataArray
+        A lazy ``(class, y, x)`` or ``(y, x)`` array that rioxarray accepts.
+
+    Examples
+    --------
+    >>> import geoagg
+    >>> ds = geoagg.overlay("climate.tif", "counties.gpkg")
+    >>> heat = geoagg.to_raster(ds["tmax"])
+    >>> heat.dims
+    ('y', 'x')
+    >>> round(float(heat.sel(x=-93.6, y=41.6, method="nearest")))
+    29
     """
     _check_prediction(prediction)
     dtype = np.float64 if area else np.result_type(prediction.dtype, np.float32)

@@ -42,12 +42,31 @@ def read_units(
 ) -> gpd.GeoDataFrame:
     """Read polygons as one valid, flat (multi)polygon for each value of the column `id`.
 
-    The case of `id` does not matter, and the column is returned under that spelling. Several
-    columns, as a list or ``"A,B"``, make a new one called ``A,B``, with ids like ``North / Hill``.
-    `layer` picks from a file that holds several. `crs` and `encoding` are for a file that does not
-    state its own, or states it wrongly. Rows keep their order and their other columns.
+    Parameters
+    ----------
+    source
+        A vector file or a GeoDataFrame. A raster of ids, or a table with a row a cell, gives the
+        outline of each id's cells.
+    id
+        The column that identifies a unit. Its case does not matter, and the column is returned
+        under that spelling. Several columns, as a list or ``"A,B"``, make a new one called ``A,B``,
+        with ids like ``North / Hill``.
+    layer
+        Picks from a file that holds several.
+    crs, encoding
+        For a file that does not state its own, or states it wrongly.
 
-    A raster of ids, or a table with a row a cell, gives the outline of each id's cells.
+    Returns
+    -------
+    GeoDataFrame
+        A row for each unit. Rows keep their order and their other columns.
+
+    Examples
+    --------
+    >>> import geoagg
+    >>> counties = geoagg.read_units("counties.gpkg", "GEOID")
+    >>> len(counties), counties["GEOID"].min()
+    (214, '19001')
     """
     id = key_name(id)
     if isinstance(source, gpd.GeoDataFrame):

@@ -33,12 +33,38 @@ def calibrate(
 
     Parameters
     ----------
+    fit
+        A fit of shares or counts.
+    ds
+        The member dataset to map, with the fit's layers.
+    shares
+        A row a unit id and a column a class. NaN is unknown, not zero.
     method
         "unit" adds one offset to the index of each unit and class. "smooth" does so with no
         steps at borders. "ratio" multiplies shares, which may then exceed 1. "none" leaves them.
     pools
         Figures for several units or classes together, which the map meets too. Classes and
         units with no figure at all keep the model's prediction.
+
+    Returns
+    -------
+    Map
+        The map, with its `shares` by member and its sums by unit.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import geoagg
+    >>> plots = pd.DataFrame({"county": list("AABBCCDD"), "slope": [0, 2, 1, 3, 4, 6, 5, 9]})
+    >>> ds = geoagg.from_frame(plots)
+    >>> shares = pd.DataFrame({"corn": [0.6, 0.5, 0.3, 0.1]}, index=list("ABCD"))
+    >>> fit = geoagg.FractionalLogit("slope", ds, shares).fit()
+    >>> mapped = geoagg.calibrate(fit, ds, shares, method="unit")
+
+    The two plots of county A have its share of 0.6 between them:
+
+    >>> mapped.shares.values[:2, 0].round(2)
+    array([0.7, 0.5])
     """
     check_choice("method", method, CALIBRATIONS)
     if not isinstance(fit, Fit | ShareResults):

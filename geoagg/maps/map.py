@@ -45,6 +45,35 @@ class Map:
     """A calibrated map of shares or of counts. `units` sums it by unit.
 
     With seasons or several harvests, shares are of the land, and may sum to more than 1.
+
+    Attributes
+    ----------
+    shares
+        The map, as a lazy (member, class) array. For counts, it is the count on a hectare.
+    units
+        The observed, fitted and mapped figures of each unit and class.
+    counts, exposure, rates
+        Of a map of counts: each member's count, its exposure, and the one over the other.
+    gain, loss, flows
+        Of a map made from an earlier one: what each member gains and loses of each class, and the
+        areas that pass between classes.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import geoagg
+    >>> plots = pd.DataFrame({"county": list("AABBCCDD"), "slope": [0, 2, 1, 3, 4, 6, 5, 9]})
+    >>> ds = geoagg.from_frame(plots)
+    >>> shares = pd.DataFrame({"corn": [0.6, 0.5, 0.3, 0.1]}, index=list("ABCD"))
+    >>> fit = geoagg.FractionalLogit("slope", ds, shares).fit()
+    >>> mapped = geoagg.calibrate(fit, ds, shares, method="unit")
+    >>> mapped.shares.values[:2, 0].round(2)
+    array([0.7, 0.5])
+
+    On steeper land, the same plots would have less corn:
+
+    >>> mapped.predict(ds.assign(slope=ds["slope"] + 1)).values[:2, 0].round(2)
+    array([0.6, 0.4])
     """
 
     def __init__(
@@ -129,7 +158,13 @@ class Map:
         return pd.DataFrame({name: values.ravel() for name, values in table.items()}, index)
 
     def predict(self, ds: xr.Dataset) -> xr.DataArray:
-        """The shares or counts under other layers, with each unit's calibration kept as it is."""
+        """The shares or counts under other layers, with each unit's calibration kept as it is.
+
+        Parameters
+        ----------
+        ds
+            The map's member dataset, with other values in its layers.
+        """
         densities = [cut.back(each.logit.predict(cut.members)) for each, cut in self._cuts_of(ds)]
         return self._quantity.of_members(side_by_side(densities, ds, self.fit.classes))
 
@@ -137,6 +172,11 @@ class Map:
         """`std_error`, `lower` and `upper` for each member's expected value, given the totals.
 
         After an earlier map, they are means over a member's origins, as if those erred together.
+
+        Parameters
+        ----------
+        alpha
+            The intervals' level is 1 - alpha.
         """
         intervals = [(each.cut, each.logit.uncertainty(alpha)) for each in self._maps]
         errors = {}
@@ -152,7 +192,15 @@ class Map:
 
         `std_error`, `lower` and `upper` are for the expected total. `predictive_lower` and
         `predictive_upper` are for what is really there.
-        `ds` is the map's own dataset by default, or another with the same units and grid.
+
+        Parameters
+        ----------
+        by
+            The name of a variable of `ds`, such as a layer of class codes.
+        ds
+            The map's own dataset by default, or another with the same units and grid.
+        alpha
+            The intervals' level is 1 - alpha.
         """
         cuts = [(each, each.cut) for each in self._maps] if ds is None else self._cuts_of(ds)
         table = pd.concat(each.logit.totals(by, cut.members, alpha) for each, cut in cuts)
@@ -161,12 +209,30 @@ class Map:
         return table.rename(columns={"hectares": self._quantity.total})
 
     def scenario(self, changed: xr.Dataset, *, alpha: float = 0.1) -> pd.DataFrame:
-        """The change in each class's hectares or count if the layers were those of `changed`."""
+        """The change in each class's hectares or count if the layers were those of `changed`.
+
+        Parameters
+        ----------
+        changed
+            The map's member dataset, with other values in its layers.
+        alpha
+            The intervals' level is 1 - alpha.
+        """
         tables = (each.logit.scenario(cut.members, alpha) for each, cut in self._cuts_of(changed))
         return pd.concat(tables).loc[self.fit.classes]
 
     def plot(self, name: str | None = None, *, ax: Any = None, **options: Any) -> Any:
-        """Draw a class's map, by default the first's, and return the matplotlib axes."""
+        """Draw a class's map, and return the matplotlib axes.
+
+        Parameters
+        ----------
+        name
+            The class. The default is the first.
+        ax
+            The matplotlib axes to draw on. The default is new ones.
+        **options
+            Passed on to matplotlib's `imshow`.
+        """
         from geoagg.maps.plot import plot_shares
 
         return plot_shares(self._values, name, ax=ax, **options)

@@ -23,10 +23,51 @@ _IN_SHARES = "estimate", "std_error", "share", "lower", "upper"
 class Fit(Results):
     """The fit of a run, whether it has seasons, harvests, counts, an earlier map or none of them.
 
-    `params` is by (class, term). For shares, each adds to a class's log odds against `base`. For
-    counts, each adds to its log rate, for a unit of exposure or else for a hectare. With a raster
-    of harvests, curves and effects are those of one harvest. Seasons, and classes of counts, are
-    taken to err independently.
+    With a raster of harvests, curves and effects are those of one harvest. Seasons, and classes of
+    counts, are taken to err independently.
+
+    Attributes
+    ----------
+    params
+        The estimates, by (class, term). For shares, each adds to a class's log odds against `base`.
+        For counts, each adds to its log rate, for a unit of exposure or else for a hectare.
+    bse, tvalues, pvalues
+        Each estimate's standard error, and its test against zero.
+    classes, base
+        The table's classes, and the one that the others are compared with.
+    parts
+        The logit of each season, or of each class of counts, by name.
+    model
+        The logit, where there is just one. After an earlier map, it explains what is left.
+    transitions
+        After an earlier map, the rates of change that were learned.
+    method
+        Of the linear model, as in `FractionalResults`.
+    unit_effects, unexplained, layer_gain
+        Of the spatial model and the blend, as in `SpatialResults`.
+    components, weights
+        Of the blend, as in `BlendResults`.
+    formula, cov_type, llf, nobs, converged, iterations
+        The facts of the fit, named as in statsmodels.
+    provenance
+        A dict that is saved with the model.
+
+    Examples
+    --------
+    >>> import geoagg
+    >>> run = geoagg.downscale(
+    ...     units="counties.gpkg",
+    ...     id="GEOID",
+    ...     table="crops.csv",
+    ...     values="acres",
+    ...     rasters="climate.tif",
+    ...     model="linear",
+    ...     out="linear",
+    ... )
+    >>> run.fit.classes, run.fit.base
+    (['corn', 'soybeans'], 'other')
+    >>> round(float(run.fit.params["corn", "tmax"]), 1)
+    -0.7
     """
 
     base: str
@@ -60,11 +101,23 @@ class Fit(Results):
         super().__init__(estimate, each[0].formula)
 
     def predict(self, ds: xr.Dataset) -> xr.DataArray:
-        """Each member's share or count of each class, lazily if `ds` is lazy. Not calibrated."""
+        """Each member's share or count of each class, lazily if `ds` is lazy. Not calibrated.
+
+        Parameters
+        ----------
+        ds
+            A member dataset with the fit's layers.
+        """
         return self._quantity.of_members(self.density(ds))
 
     def outside_range(self, ds: xr.Dataset) -> xr.DataArray:
-        """1 for each member with a layer beyond what the fit saw, 0 for others, NaN if unmapped."""
+        """1 for each member with a layer beyond what the fit saw, 0 for others, NaN if unmapped.
+
+        Parameters
+        ----------
+        ds
+            A member dataset with the fit's layers.
+        """
         first, *others = (
             logit.outside_range(domain.uncut(ds)).data for domain, logit in self._logits.items()
         )
@@ -82,6 +135,11 @@ class Fit(Results):
 
         The other variables are as they are found there: see `marginal_effects` for one variable's
         own effect. The band is the coefficients' error.
+
+        Parameters
+        ----------
+        alpha
+            The intervals' level is 1 - alpha.
         """
         curves = pd.concat(
             _scaled(logit.response_curves(alpha), domain) for domain, logit in self._logits.items()
@@ -93,23 +151,55 @@ class Fit(Results):
         return curves.rename(columns={"share": self._quantity.rate})
 
     def plot_response(self, variable: str | None = None, *, ax: Any = None) -> Any:
-        """Draw a variable's response curves, by default the first's, and return the axes."""
+        """Draw a variable's response curves, and return the matplotlib axes.
+
+        Parameters
+        ----------
+        variable
+            The variable's name. The default is the first.
+        ax
+            The matplotlib axes to draw on. The default is new ones.
+        """
         from geoagg.plots.estimates import plot_response
 
         return plot_response(self.response_curves(), variable, ax=ax)
 
     def marginal_effects(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The mean change in each class's share or rate, per unit of each variable."""
+        """The mean change in each class's share or rate, per unit of each variable.
+
+        Parameters
+        ----------
+        alpha
+            The intervals' level is 1 - alpha.
+        """
         return self.average_effects(alpha)
 
     def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
-        """By how much one more of a term multiplies a class's odds, or for counts its rate."""
+        """By how much one more of a term multiplies a class's odds, or for counts its rate.
+
+        Parameters
+        ----------
+        alpha
+            The intervals' level is 1 - alpha.
+        """
         return self._odds_ratios(alpha)
 
     def conf_int(
         self, alpha: float = 0.05, *, method: str = "wald", replications: int = 499, seed: int = 0
     ) -> pd.DataFrame:
-        """Intervals by "wald" or, for the linear model, by "bootstrap" or by a "score" test."""
+        """Intervals for the parameters, as columns `lower` and `upper`.
+
+        Parameters
+        ----------
+        alpha
+            The intervals' level is 1 - alpha.
+        method
+            "wald" or, for the linear model, "bootstrap" or "score".
+        replications
+            How many samples the bootstrap draws.
+        seed
+            Picks the bootstrap's samples.
+        """
         check_choice("method", method, ("wald", "bootstrap", "score"))
         if method == "wald":
             return super().conf_int(alpha)

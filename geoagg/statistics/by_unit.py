@@ -18,7 +18,29 @@ from geoagg.statistics.shares import OFF_THE_MAP, Land, Limit, Shares, shares_of
 
 @dataclass(frozen=True, eq=False)
 class Statistics:
-    """What a table says of the units, before their mapped areas are known."""
+    """What a table says of the units, before their mapped areas are known.
+
+    Attributes
+    ----------
+    classes
+        The names of the classes that were read.
+    years
+        The years that were read. It is empty if the table names none.
+    units
+        The ids of the polygons to map.
+    values
+        What the figures measure, such as "acres".
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import geoagg
+    >>> units = pd.DataFrame({"county": ["A", "B"]})
+    >>> table = pd.DataFrame({"county": ["A", "B"], "corn": [60, 50]})
+    >>> statistics = geoagg.read_statistics(table, units, id="county", values="ha")
+    >>> statistics.classes, statistics.units.tolist(), statistics.values
+    (('corn',), ['A', 'B'], 'ha')
+    """
 
     classes: tuple[str, ...]
     years: tuple[int, ...]
@@ -41,11 +63,19 @@ class Statistics:
         share_of: str | None = None,
         cap: bool = False,
     ) -> Shares:
-        """Turn the figures into shares of each unit's mapped area.
+        """Turn the figures into shares of each unit's mapped area, or counts into counts a hectare.
 
-        Areas are in m², indexed by unit id. With ``share_of="unit"`` the table's shares are of
-        `unit_area`, the whole polygon; otherwise they are of the mapped area already. More crop
-        than land is an error, unless `cap` scales it down. Counts become counts on a hectare.
+        Parameters
+        ----------
+        mapped_area
+            In m² by unit id, as from `area_report`.
+        unit_area
+            The whole polygons' areas, in m² by unit id.
+        share_of
+            "unit" if the table's shares are of `unit_area`. Otherwise they are of the mapped area
+            already.
+        cap
+            Scale down figures that exceed the land. Without it, more crop than land is an error.
         """
         most = None if MEASURES[self.values].is_count else mapped_area
         limits = {self.classes: Limit(most)}

@@ -79,22 +79,56 @@ def read_statistics(
 
     Parameters
     ----------
-    source : a CSV, TSV, Excel or Parquet file, a file of polygons, or a DataFrame.
-    units, id : the polygons' table and its column of ids, or the columns of its key.
-    values : share, percent, acres, ha, kha, km2, m2 or count, if the table does not say.
-    classes : the classes to read; by default, all. ``"corn=dry+irrigated"`` adds two up.
-    table_id : the table's columns of ids or names, if they are not called `id`.
-    year, item : one or several years, and NASS data items.
-    where : rows to keep, as ``{"Program": "CENSUS"}``.
-    columns : the ``class``, ``value`` and ``year`` columns, if not plain to see, and ``season``.
-    parent : columns of `units` that name larger places, for which the table may have totals.
-    combined : classes reported together, as ``{"cereals": ["wheat", "barley"]}``.
-    pooled : "use" or "skip" the figures that cover several units.
-    unreported : "skip", "predict" or "zero" the units of which the table says nothing.
-    dialect : the file's ``encoding``, ``decimal`` mark, ``sheet`` and ``nodata`` codes.
-    sum_over : columns, such as a season's, whose rows are added up.
-    blank : whether an empty cell is "missing" or "zero".
-    unmatched : "stop" or "skip", where much of the table matches no polygon.
+    source
+        A CSV, TSV, Excel or Parquet file, a file of polygons, a DataFrame, or one class's Series by
+        unit id.
+    units
+        The polygons' table, as from `read_units`.
+    id
+        Its column of ids, or the columns of its key.
+    values
+        "share", "percent", "acres", "ha", "kha", "km2", "m2" or "count", if the table does not say.
+    classes
+        The classes to read; by default, all. ``"corn=dry+irrigated"`` adds two up.
+    table_id
+        The table's columns of ids or names, if they are not called `id`.
+    year
+        One year, or several.
+    item
+        One NASS data item, or several.
+    where
+        The rows to keep, as ``{"Program": "CENSUS"}``.
+    columns
+        The ``class``, ``value`` and ``year`` columns, if not plain to see, and ``season``.
+    parent
+        Columns of `units` that name larger places, for which the table may have totals.
+    combined
+        Classes that are reported together, as ``{"cereals": ["wheat", "barley"]}``.
+    pooled
+        Whether to "use" or "skip" the figures that cover several units.
+    unreported
+        Whether to "skip", "predict" or "zero" the units of which the table says nothing.
+    dialect
+        The file's ``encoding``, ``decimal`` mark, ``sheet`` and ``nodata`` codes.
+    sum_over
+        Columns, such as a season's, whose rows are added up.
+    blank
+        Whether an empty cell is "missing" or "zero".
+    unmatched
+        Whether to "stop" or "skip", where much of the table matches no polygon.
+
+    Returns
+    -------
+    Statistics
+        The figures by unit, which its `to_shares` makes ready for a model.
+
+    Examples
+    --------
+    >>> import geoagg
+    >>> counties = geoagg.read_units("counties.gpkg", "GEOID")
+    >>> statistics = geoagg.read_statistics("crops.csv", counties, id="GEOID", values="acres")
+    >>> statistics.classes
+    ('corn', 'soybeans')
     """
     check_choice("values", values, (None, *MEASURES))
     check_choice("pooled", pooled, ("use", "skip"))

@@ -22,7 +22,28 @@ _ARITHMETIC = 1e-6
 
 @dataclass(frozen=True, eq=False)
 class Shares:
-    """Shares of each unit's mapped area, ready to fit and to calibrate to."""
+    """Shares of each unit's mapped area, ready to fit and to calibrate to.
+
+    Attributes
+    ----------
+    table
+        A row a unit and a column a class. It is NaN where the unit has no figure of its own.
+    sources
+        Where each figure came from, or why there is none.
+    pools
+        The figures for several units or classes together.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import geoagg
+    >>> units = pd.DataFrame({"county": ["A", "B"]})
+    >>> table = pd.DataFrame({"county": ["A", "B"], "corn": [60, 50]})
+    >>> statistics = geoagg.read_statistics(table, units, id="county", values="ha")
+    >>> shares = statistics.to_shares(pd.Series({"A": 1e6, "B": 2e6}))
+    >>> shares.table["corn"].round(2).to_dict()
+    {'A': 0.6, 'B': 0.25}
+    """
 
     table: pd.DataFrame  # a column a class; NaN where the unit has no figure of its own
     sources: pd.DataFrame  # where each figure came from, or why there is none

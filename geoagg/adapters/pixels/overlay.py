@@ -58,16 +58,39 @@ def overlay(
 ) -> xr.Dataset:
     """Make a lazy member dataset with a member for each part of a cell that lies in a unit.
 
-    Args:
-        rasters: A path, `Layer` or DataArray; a dict of names to those; or a list of either.
-        units: The polygons, as a path or a GeoDataFrame.
-        id: The column of `units` that identifies them.
-        grid: A `Grid`, or a raster that has it. The default is the first raster's grid, cropped
-            to the units.
-        mask: The fraction of each cell that is available, 0 to 1. Where it is missing, none is.
-        categorical: The names of the layers that hold class codes.
-        fill_gaps: Give a missing value that of the nearest cell within this many; True means 10.
-        tile: The side of a chunk, in cells.
+    Parameters
+    ----------
+    rasters
+        A path, `Layer`, DataArray or Dataset; a dict of names to those; or a list of either.
+    units
+        The polygons, as a path or a GeoDataFrame.
+    id
+        The column of `units` that identifies them.
+    grid
+        A `Grid`, or a raster that has it. The default is the first raster's grid, cropped to the
+        units.
+    mask
+        The fraction of each cell that is available, 0 to 1. Where it is missing, none is.
+    categorical
+        The names of the layers that hold class codes.
+    fill_gaps
+        Give a missing value that of the nearest cell within this many; True means 10.
+    tile
+        The side of a chunk, in cells.
+
+    Returns
+    -------
+    Dataset
+        Each member's `unit`, its `area` in m², and its value of each layer.
+
+    Examples
+    --------
+    >>> import geoagg
+    >>> ds = geoagg.overlay(["terrain.tif", "soil.tif"], "counties.gpkg", categorical=["soil"])
+    >>> list(ds)
+    ['unit', 'area', 'elevation', 'slope', 'soil']
+    >>> ds.sizes["unit_id"]
+    214
     """
     _reach(fill_gaps)
     _check_cells("tile", tile, 1, _LARGEST_TILE)

@@ -44,20 +44,46 @@ def overlay_points(
     assign: str | None = None,
     snap: float = 0.0,
 ) -> xr.Dataset:
-    """Make a member dataset from points, in their order. ``ds["member"]`` holds their row numbers.
+    """Make a member dataset from points, in their order.
 
-    Args:
-        points: A vector file, a table, a GeoDataFrame or a DataFrame. Its columns are covariates.
-        units: The polygons. They are not needed if the points have the column `id`.
-        id: The column that identifies a unit.
-        rasters: As for `overlay`. Each point takes the value of the cell that it lies in.
-        area: The points' column of expansion factors. Without it, each weighs 1.
-        by: Further columns, such as crop and year, that split a polygon into units.
-        categorical: The names of the layers and numeric columns that hold class codes.
-        coordinates: A table's x and y columns. Longitude and latitude are found by their names.
-        crs: That of the points, if they state none. Longitude and latitude default to WGS 84.
-        assign: "place" or "code": what decides a point's unit. The default is its place, if known.
-        snap: Give a point outside every unit to the nearest one within this many metres.
+    Parameters
+    ----------
+    points
+        A vector file, a table, a GeoDataFrame or a DataFrame. Its columns are covariates.
+    units
+        The polygons. They are not needed if the points have the column `id`.
+    id
+        The column that identifies a unit.
+    rasters
+        As for `overlay`. Each point takes the value of the cell that it lies in.
+    area
+        The points' column of expansion factors. Without it, each weighs 1.
+    by
+        Further columns, such as crop and year, that split a polygon into units.
+    categorical
+        The names of the layers and numeric columns that hold class codes.
+    coordinates
+        A table's x and y columns. Longitude and latitude are found by their names.
+    crs
+        That of the points, if they state none. Longitude and latitude default to WGS 84.
+    assign
+        "place" or "code": what decides a point's unit. The default is its place, if known.
+    snap
+        Give a point outside every unit to the nearest one within this many metres.
+
+    Returns
+    -------
+    Dataset
+        A member for each point. ``ds["member"]`` holds their row numbers.
+
+    Examples
+    --------
+    >>> import geoagg
+    >>> farms = geoagg.overlay_points("points.csv", "counties.gpkg", rasters="climate.tif")
+    >>> farms.sizes["member"], farms.sizes["unit_id"]
+    (6420, 214)
+    >>> round(float(farms["tmax"].mean()))
+    30
     """
     check_choice("assign", assign, (None, "place", "code"))
     if not (isinstance(snap, Real) and not isinstance(snap, bool) and 0 <= snap <= _LONGEST_SNAP):

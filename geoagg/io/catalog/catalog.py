@@ -26,7 +26,36 @@ _DIGITS = {"md5": 32, "sha1": 40, "sha256": 64, "sha512": 128}
 
 @dataclass(frozen=True)
 class Source:
-    """One entry of a catalog. `place` is safe to show: it has no password or query."""
+    """One entry of a catalog.
+
+    Attributes
+    ----------
+    name
+        What follows ``catalog:`` where a file is named.
+    place
+        The address or path. It is safe to show, since it has no password or query.
+    kind
+        "units", "table", or for a raster "continuous", "categorical", "counts" or "mask".
+    member
+        The file to take from a zip or tar archive.
+    file_name
+        What to call a download whose address does not end in a file name.
+    band
+        One band, by number (from 1) or description.
+    measure
+        What the values are in, such as "mm" or "acres".
+    description, licence, citation
+        What the source is, on what terms it may be used, and how to credit it.
+    checksum
+        Of the file at `place`, such as ``sha256:`` and its digits.
+
+    Examples
+    --------
+    >>> import geoagg
+    >>> source = geoagg.Catalog().show("soilgrids_clay")
+    >>> source.kind, source.licence
+    ('continuous', 'CC BY 4.0')
+    """
 
     name: str
     place: str
@@ -52,10 +81,19 @@ _KEYS = [item.name for item in fields(Source) if item.name not in ("name", "_url
 class Catalog:
     """The built-in sources, then those in ``GEOAGG_CATALOG``, then those in `files`.
 
-    Args:
-        files: Catalog files, or folders of them. A later source replaces one of the same name.
-        cache: Where downloads are kept. The default is ``GEOAGG_CACHE``, or else geoagg's folder
-            in the user's cache.
+    Parameters
+    ----------
+    files
+        Catalog files, or folders of them. A later source replaces one of the same name.
+    cache
+        Where downloads are kept. The default is ``GEOAGG_CACHE``, or else geoagg's folder in the
+        user's cache.
+
+    Examples
+    --------
+    >>> import geoagg
+    >>> geoagg.Catalog().show("cdl_2022").kind
+    'categorical'
     """
 
     def __init__(
@@ -76,7 +114,13 @@ class Catalog:
         return [self._sources[name] for name in sorted(self._sources)]
 
     def show(self, name: str) -> Source:
-        """The source of this name."""
+        """The source of this name.
+
+        Parameters
+        ----------
+        name
+            A source's name, with or without ``catalog:`` before it.
+        """
         name = name.removeprefix(CATALOG_PREFIX)
         if name not in self._sources:
             raise InputError(
@@ -86,7 +130,13 @@ class Catalog:
         return self._sources[name]
 
     def fetch(self, name: str) -> Path:
-        """The source's local file, downloaded and unpacked if that has not been done."""
+        """The source's local file, downloaded and unpacked if that has not been done.
+
+        Parameters
+        ----------
+        name
+            A source's name, with or without ``catalog:`` before it.
+        """
         source = self.show(name)
         path = self._download(source, source._url) if source._url else _local_file(source)
         if source.member is None:

@@ -37,6 +37,23 @@ def save_members(ds: xr.Dataset, path: PathLike, *, overwrite: bool = False) -> 
 
     A save that was interrupted resumes when it is repeated with the same inputs. An earlier store
     at `path` is replaced only once the new one is whole.
+
+    Parameters
+    ----------
+    ds
+        A member dataset.
+    path
+        The store's folder.
+    overwrite
+        Replace a store that is already there.
+
+    Examples
+    --------
+    >>> import geoagg
+    >>> ds = geoagg.overlay("climate.tif", "counties.gpkg")
+    >>> geoagg.save_members(ds, "members.zarr")
+    >>> geoagg.load_members("members.zarr").sizes == ds.sizes
+    True
     """
     check_members(ds)
     check_name(path)
@@ -62,7 +79,25 @@ def save_members(ds: xr.Dataset, path: PathLike, *, overwrite: bool = False) -> 
 
 
 def load_members(path: PathLike) -> xr.Dataset:
-    """Open a store from `save_members`, lazily and with the chunks that it was saved with."""
+    """Open a store from `save_members`, lazily and with the chunks that it was saved with.
+
+    Parameters
+    ----------
+    path
+        The store's folder.
+
+    Returns
+    -------
+    Dataset
+        The members, as they were saved.
+
+    Examples
+    --------
+    >>> import geoagg
+    >>> geoagg.save_members(geoagg.overlay("climate.tif", "counties.gpkg"), "climate.zarr")
+    >>> geoagg.load_members("climate.zarr").sizes["unit_id"]
+    214
+    """
     return read_store(_recovered_path(path))
 
 
@@ -71,9 +106,28 @@ def cache_members(
 ) -> xr.Dataset:
     """Compute a lazy member dataset once, for use in several passes.
 
-    It is held in memory if it fits in `memory` (bytes, or text such as "2GB"): by default 512 MiB,
-    or a third of a cluster's memory. Otherwise it goes to a temporary store in `folder`, which is
-    removed when nothing refers to the result any more.
+    Parameters
+    ----------
+    ds
+        A member dataset.
+    memory
+        The most to hold in memory, as bytes or as text such as "2GB". The default is 512 MiB, or a
+        third of a cluster's memory.
+    folder
+        Where a larger dataset goes, in a temporary store. That is removed when nothing refers to
+        the result any more.
+
+    Returns
+    -------
+    Dataset
+        The same members, whose rasters will not be read again.
+
+    Examples
+    --------
+    >>> import geoagg
+    >>> ds = geoagg.cache_members(geoagg.overlay("climate.tif", "counties.gpkg"))
+    >>> round(float(ds["tmax"].mean()))
+    30
     """
     check_members(ds)
     client = active_client()

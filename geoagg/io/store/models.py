@@ -20,7 +20,28 @@ FORMAT_VERSION = 3
 
 
 def save_model(fit: Results, path: str | PathLike[str], *, overwrite: bool = False) -> None:
-    """Write any fitted model, with its provenance, for `load_model`."""
+    """Write any fitted model, with its provenance, for `load_model`.
+
+    Parameters
+    ----------
+    fit
+        What any model's `fit` returned.
+    path
+        The JSON file to write.
+    overwrite
+        Replace a file that is already there.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import geoagg
+    >>> farms = pd.DataFrame({"county": list("AABBCCDD"), "slope": [0, 2, 1, 3, 4, 6, 5, 9]})
+    >>> ds = geoagg.from_frame(farms)
+    >>> adopters = pd.Series({"A": 2, "B": 1, "C": 0, "D": 1})
+    >>> geoagg.save_model(geoagg.GroupedLogit("slope", ds, adopters).fit(), "adoption.json")
+    >>> geoagg.load_model("adoption.json").params.round(2).to_dict()
+    {'Intercept': 2.13, 'slope': -0.59}
+    """
     if not isinstance(fit, Results):
         raise InputError(f"save_model takes what fit() returns, not a {type(fit).__name__}.")
     document = {
@@ -38,7 +59,29 @@ def save_model(fit: Results, path: str | PathLike[str], *, overwrite: bool = Fal
 
 
 def load_model(path: str | PathLike[str]) -> Any:
-    """Read a saved model. It predicts and tests; what needs the fitted data is not kept."""
+    """Read a saved model. It predicts and tests; what needs the fitted data is not kept.
+
+    Parameters
+    ----------
+    path
+        A file from `save_model`, or a run's model.json.
+
+    Returns
+    -------
+    Results
+        The fit, of the class that was saved.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import geoagg
+    >>> plots = pd.DataFrame({"county": list("AABBCCDD"), "slope": [0, 2, 1, 3, 4, 6, 5, 9]})
+    >>> ds = geoagg.from_frame(plots)
+    >>> shares = pd.DataFrame({"corn": [0.6, 0.5, 0.3, 0.1]}, index=list("ABCD"))
+    >>> geoagg.save_model(geoagg.FractionalLogit("slope", ds, shares).fit(), "corn.json")
+    >>> geoagg.load_model("corn.json").predict(ds).values[:2, 0].round(2)
+    array([0.7 , 0.51])
+    """
     try:
         document = json.loads(Path(path).read_bytes())
     except OSError as error:

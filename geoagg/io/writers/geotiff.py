@@ -45,13 +45,33 @@ def write_geotiff(
     overwrite: bool = False,
     area_path: PathLike | None = None,
 ) -> None:
-    """Write a prediction, or a raster from `to_raster`, as a float32 Cloud Optimized GeoTIFF.
+    """Write a prediction, a variable of members or a raster as a float32 Cloud Optimized GeoTIFF.
 
-    Each class is a band, described by its name; cells with no value are NaN. `area_path` also
-    writes each cell's mapped area in m², so that share × area is the class's area.
+    Each class is a band, described by its name; cells with no value are NaN.
 
     The prediction is computed once, a block at a time, and the file appears only when it is
     whole. Until then an uncompressed copy lies beside it.
+
+    Parameters
+    ----------
+    prediction
+        Anything that `to_raster` takes, or a raster that it returned.
+    path
+        The file to write.
+    overwrite
+        Replace a file that is already there.
+    area_path
+        Where to write each cell's mapped area in m² too, so that share × area is the class's area.
+
+    Examples
+    --------
+    >>> import rasterio
+    >>> import geoagg
+    >>> ds = geoagg.overlay("climate.tif", "counties.gpkg")
+    >>> geoagg.write_geotiff(ds["tmax"], "tmax.tif")
+    >>> with rasterio.open("tmax.tif") as file:
+    ...     print(file.descriptions, file.crs)
+    ('tmax',) EPSG:4326
     """
     write_geotiff_and_sum(prediction, path, overwrite=overwrite, area_path=area_path)
 

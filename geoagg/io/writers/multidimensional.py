@@ -30,10 +30,30 @@ def write_netcdf(
     overwrite: bool = False,
     area_path: PathLike | None = None,
 ) -> None:
-    """Write a prediction, or a raster from `to_raster`, as compressed float32 NetCDF-4.
+    """Write a prediction, a variable of members or a raster as compressed float32 NetCDF-4.
 
-    The arguments are those of `write_geotiff`. Open the file with
-    ``xarray.open_dataarray(path, decode_coords="all")``. ``PATH.aux.xml`` names its bands in QGIS.
+    ``PATH.aux.xml`` names its bands in QGIS.
+
+    Parameters
+    ----------
+    prediction
+        Anything that `to_raster` takes, or a raster that it returned.
+    path
+        The file to write.
+    overwrite
+        Replace a file that is already there.
+    area_path
+        Where to write each cell's mapped area in m² too, so that share × area is the class's area.
+
+    Examples
+    --------
+    >>> import xarray as xr
+    >>> import geoagg
+    >>> ds = geoagg.overlay("climate.tif", "counties.gpkg")
+    >>> geoagg.write_netcdf(ds["tmax"], "tmax.nc")
+    >>> heat = xr.load_dataarray("tmax.nc", decode_coords="all")
+    >>> heat.name, heat.dims
+    ('tmax', ('y', 'x'))
     """
     write_map(prediction, path, Format(staged_file, _netcdf_writer), overwrite, area_path)
 
@@ -45,10 +65,28 @@ def write_zarr(
     overwrite: bool = False,
     area_path: PathLike | None = None,
 ) -> None:
-    """Write a prediction, or a raster from `to_raster`, as a float32 Zarr store (format 2).
+    """Write a prediction, a variable of members or a raster as a float32 Zarr store (format 2).
 
-    The arguments are those of `write_geotiff`. Open the store with
-    ``xarray.open_dataarray(path, engine="zarr", decode_coords="all")``.
+    Parameters
+    ----------
+    prediction
+        Anything that `to_raster` takes, or a raster that it returned.
+    path
+        The store's folder.
+    overwrite
+        Replace a store that is already there.
+    area_path
+        Where to write each cell's mapped area in m² too, so that share × area is the class's area.
+
+    Examples
+    --------
+    >>> import xarray as xr
+    >>> import geoagg
+    >>> ds = geoagg.overlay("climate.tif", "counties.gpkg")
+    >>> geoagg.write_zarr(ds["tmax"], "tmax.zarr")
+    >>> heat = xr.open_dataarray("tmax.zarr", engine="zarr", decode_coords="all")
+    >>> heat.name, heat.dims
+    ('tmax', ('y', 'x'))
     """
     write_map(prediction, path, Format(staged_store, _zarr_writer), overwrite, area_path)
 

@@ -32,14 +32,48 @@ _RIDGE = 0.5
 class Blend(SpatialLogit):
     """The model to use for a map: the mean of three spatial fits, weighted by the figures.
 
-    It takes the arguments of `SpatialLogit`. With a formula, all three have its terms.
+    Parameters
+    ----------
+    formula
+        None for a penalised spline of every layer. With a formula, all three have its terms.
+    ds
+        A member dataset.
+    shares
+        A row a unit id and a column a class. NaN is unknown, not zero.
+    pools
+        Figures that were published for several units or classes together.
+    weights
+        By unit id. Without them, a unit weighs as the root of its area.
+    offset
+        A variable to add to every class's index, or a dict of class to variable.
+
+    Examples
+    --------
+    >>> import geoagg
+    >>> ds = geoagg.overlay("climate.tif", "counties.gpkg")
+    >>> counties = geoagg.read_units("counties.gpkg", "GEOID")
+    >>> statistics = geoagg.read_statistics("crops.csv", counties, id="GEOID", values="acres")
+    >>> shares = statistics.to_shares(geoagg.area_report(ds)["mapped_area"])
+    >>> fit = geoagg.Blend(None, ds, shares.table).fit()
+    >>> fit.predict(ds).dims
+    ('member', 'class')
     """
 
     @serial_blas
     def fit(
         self, *, members_per_unit: int | None = None, seed: int = 0, max_iterations: int = 200
     ) -> BlendResults:
-        """Fit each component on one seeded sample of each unit's members."""
+        """Fit each component on one seeded sample of each unit's members.
+
+        Parameters
+        ----------
+        members_per_unit
+            The size of each unit's sample. The default is 16 to 1,000.
+        seed
+            Picks the sample.
+        max_iterations
+            The most steps that the optimiser may take.
+        """
         sample = self._sample(members_per_unit, seed)
         design = self._design_for(sample)
         sampled = self._sampled(sample, design)

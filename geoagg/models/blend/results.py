@@ -17,11 +17,41 @@ from geoagg.models.spatial.results import SpatialResults
 
 
 class BlendResults(SpatialResults):
-    """A fitted `Blend`: its `components` by name, and their `weights`.
+    """A fitted `Blend`.
 
     Predictions, response curves and marginal effects are the components' weighted means, and so
     are their errors, as if the components erred together. The coefficients, their tests,
     `unit_effects` and `unexplained` are those of the first component, which is `SpatialLogit`'s.
+
+    Attributes
+    ----------
+    components
+        The fits that are averaged, by name.
+    weights
+        The weight of each component. They sum to 1.
+    unit_effects, unexplained, layer_gain
+        As in `SpatialResults`.
+    params
+        The estimates, by (class, term).
+    bse, tvalues, pvalues
+        Each estimate's standard error, and its test against zero.
+    classes, base
+        The table's classes, and the one that the others are compared with.
+    formula, cov_type, llf, nobs, converged, iterations
+        The facts of the fit, named as in statsmodels.
+    provenance
+        A dict that is saved with the model.
+
+    Examples
+    --------
+    >>> import geoagg
+    >>> ds = geoagg.overlay("climate.tif", "counties.gpkg")
+    >>> counties = geoagg.read_units("counties.gpkg", "GEOID")
+    >>> statistics = geoagg.read_statistics("crops.csv", counties, id="GEOID", values="acres")
+    >>> shares = statistics.to_shares(geoagg.area_report(ds)["mapped_area"])
+    >>> fit = geoagg.Blend("tmax", ds, shares.table).fit()
+    >>> list(fit.components)
+    ['spatial', 'local', 'regional']
     """
 
     _title = "Blend of spatial logits"
@@ -44,12 +74,24 @@ class BlendResults(SpatialResults):
         return results
 
     def predict(self, ds: xr.Dataset) -> xr.DataArray:
-        """Each member's share of each listed class, lazily if `ds` is lazy. Not calibrated."""
+        """Each member's share of each listed class, lazily if `ds` is lazy. Not calibrated.
+
+        Parameters
+        ----------
+        ds
+            A member dataset with the fit's layers.
+        """
         mean = self._mean(lambda component: component.predict(ds).data)
         return as_prediction(mean, ds, "share", self.classes)
 
     def response_curves(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Each class's mean predicted share among the members at each value of each variable."""
+        """Each class's mean predicted share among the members at each value of each variable.
+
+        Parameters
+        ----------
+        alpha
+            The intervals' level is 1 - alpha.
+        """
         numbers = ["share", "lower", "upper"]
         curves = self.weighted_components()[0][1].response_curves(alpha)
         curves[numbers] = self._mean(lambda component: component.response_curves(alpha)[numbers])

@@ -69,10 +69,24 @@ class BroadChoiceLogit:
         `alternative_id`. A long table may instead mark the chosen rows with 1.
     group
         The alternatives' column that holds their group.
+    alternative_id
+        The alternatives' column that labels each one.
+    chooser_id
+        The column of a long table that says whose each row is.
     weights
         A column of the choosers, or a Series by their labels.
     market_share
         The alternatives' column of sales or shares, which some of the comparators need.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import geoagg
+    >>> cars = pd.DataFrame({"make": ["A", "A", "B", "C"], "price": [20, 24, 22, 26]})
+    >>> buyers = pd.DataFrame({"bought": ["A"] * 6 + ["B"] * 3 + ["C"]})
+    >>> model = geoagg.BroadChoiceLogit("price", buyers, cars, choice="bought", group="make")
+    >>> model.fit().params.round(2).to_dict()
+    {'price': -0.24}
     """
 
     @serial_blas
@@ -139,13 +153,17 @@ class BroadChoiceLogit:
         ----------
         cov_type
             "hessian", for which weights are counts of choosers; "HC0", for which they may be
-            sampling weights; or "cluster", with `clusters` as a column or Series of the choosers.
+            sampling weights; or "cluster".
         method
             "exact", or a logit over groups: "averaged", "mcfadden", "mcfadden_free",
             "representative", "weighted" or "weighted_log_size".
+        clusters
+            For "cluster" errors, a column or Series of the choosers.
         starts
             How many starting points to try where the likelihood may have several local maxima. The
             first is zero, and the rest are drawn with a fixed seed.
+        max_iterations
+            The most steps that the optimiser may take.
         """
         check_choice("method", method, CHOICE_METHODS)
         if not isinstance(starts, int | np.integer) or starts < 1:
@@ -187,7 +205,15 @@ class BroadChoiceLogit:
     ) -> pd.DataFrame:
         """Estimates and errors by term, with columns (estimate or std_error, method).
 
-        The default is every method that the data allow. One that has no estimate is left blank.
+        Parameters
+        ----------
+        cov_type
+            As for `fit`.
+        methods
+            Those of `fit` to compare. The default is every method that the data allow. One that has
+            no estimate is left blank.
+        clusters
+            For "cluster" errors, a column or Series of the choosers.
         """
         if not methods:
             methods = [

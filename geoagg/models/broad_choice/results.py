@@ -31,7 +31,26 @@ _STEP = 1e-5
 class BroadChoiceResults(Results):
     """A fitted `BroadChoiceLogit`.
 
-    `params` is by term. The comparators add terms for groups' sizes and variances.
+    Attributes
+    ----------
+    params
+        The estimates, by term. The comparators add terms for groups' sizes and variances.
+    bse, tvalues, pvalues
+        Each estimate's standard error, and its test against zero.
+    formula, cov_type, llf, nobs, converged, iterations
+        The facts of the fit, named as in statsmodels.
+    provenance
+        A dict that is saved with the model.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import geoagg
+    >>> cars = pd.DataFrame({"make": ["A", "A", "B", "C"], "price": [20, 24, 22, 26]})
+    >>> buyers = pd.DataFrame({"bought": ["A"] * 6 + ["B"] * 3 + ["C"]})
+    >>> model = geoagg.BroadChoiceLogit("price", buyers, cars, choice="bought", group="make")
+    >>> model.fit().predict(by="group").round(2).to_dict()
+    {'A': 0.62, 'B': 0.28, 'C': 0.1}
     """
 
     _title = "Broad-choice logit"
@@ -63,10 +82,17 @@ class BroadChoiceResults(Results):
         *,
         by: str = "alternative",
     ) -> pd.Series | xr.DataArray:
-        """The choosers' weighted shares of each "alternative" or "group". They sum to one.
+        """The choosers' weighted shares of each alternative or group. They sum to one.
 
-        Either table may be new; the default is the fitted one. For a member dataset the result
-        lies along ``member``, and `write_geotiff` adds it up in each cell.
+        For a member dataset the result lies along ``member``, and `write_geotiff` adds it up in
+        each cell.
+
+        Parameters
+        ----------
+        alternatives, choosers
+            Either table may be new. The default is the fitted one.
+        by
+            "alternative" or "group".
         """
         market = self._market(alternatives, choosers, by)
         if isinstance(market, LocationMarket):
@@ -84,7 +110,15 @@ class BroadChoiceResults(Results):
         *,
         by: str = "alternative",
     ) -> pd.DataFrame:
-        """Each chooser's probability of each "alternative" or "group"."""
+        """Each chooser's probability of each alternative or group.
+
+        Parameters
+        ----------
+        alternatives, choosers
+            Either table may be new. The default is the fitted one.
+        by
+            "alternative" or "group".
+        """
         market = _as_table(self._market(alternatives, choosers, by), "probabilities")
         by_type = sparse.vstack([chance for _, chance in self._chances(market, by)], "csr")
         rows = market.choosers
@@ -102,6 +136,13 @@ class BroadChoiceResults(Results):
         """The percent change in each row's share when `variable` rises 1% in each column.
 
         It rises for all of a group's alternatives at once, and in every term that reads it.
+
+        Parameters
+        ----------
+        variable
+            A column of the alternatives, such as "price".
+        by
+            Whether the rows and columns are each a "group" or an "alternative".
         """
         market = _as_table(self._market(None, None, by), "elasticities")
         quantities = [v for v in self._design.of_alternative if v not in self._design.levels]
@@ -127,8 +168,13 @@ class BroadChoiceResults(Results):
     ) -> pd.DataFrame:
         """What one more of an attribute is worth in the price's units, with delta-method errors.
 
-        Each is a term, a list of terms whose coefficients add up, such as
-        ``["price", "price:rich"]`` for the rich, or a dict of terms to their multipliers.
+        Parameters
+        ----------
+        attribute, price
+            Each is a term; a list of terms whose coefficients add up, such as ``["price",
+            "price:rich"]`` for the rich; or a dict of terms to their multipliers.
+        alpha
+            The intervals' level is 1 - alpha.
         """
         ratio, slopes = self._ratio(attribute, price)
         label = " + ".join([attribute] if isinstance(attribute, str) else attribute)
@@ -139,7 +185,16 @@ class BroadChoiceResults(Results):
     ) -> pd.DataFrame:
         """The interest rate at which choosers trade a running cost against the price.
 
-        One unit of `cost` comes to `yearly`, in the price's units, at the end of each of `years`.
+        Parameters
+        ----------
+        cost, price
+            The terms of each, in any form that `willingness_to_pay` takes.
+        yearly
+            What one unit of `cost` comes to at the end of each year, in the price's units.
+        years
+            For how many years it is paid.
+        alpha
+            The intervals' level is 1 - alpha.
         """
         if not (0 < yearly < np.inf and years in range(1, 1001)):
             raise InputError(
@@ -167,7 +222,13 @@ class BroadChoiceResults(Results):
         return pd.Series(self._retained, self.params.index, name="retained")
 
     def lr_test(self, restricted: Results) -> ChiSquareTest:
-        """The likelihood-ratio test against a fit with fewer terms to the same choices."""
+        """The likelihood-ratio test against a fit with fewer terms to the same choices.
+
+        Parameters
+        ----------
+        restricted
+            The fit with fewer parameters.
+        """
         methods = {self.method, getattr(restricted, "method", self.method)}
         if "exact" in methods and len(methods) > 1:
             raise InputError(

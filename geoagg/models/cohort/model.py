@@ -47,6 +47,22 @@ class CohortProbit:
         Keep the run of periods, and the cohorts seen in all of it, that hold the most records.
     max_periods
         Trim, to at most so many periods.
+
+    Examples
+    --------
+    Two simulated surveys of 100 cohorts, in which owning is likelier with more income:
+
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> import geoagg
+    >>> random = np.random.default_rng(0)
+    >>> cells = pd.DataFrame({"born": np.arange(200) // 2, "year": [1990, 2000] * 100})
+    >>> people = cells.loc[cells.index.repeat(100)].reset_index(drop=True)
+    >>> people["income"] = random.normal(random.normal(size=200).repeat(100))
+    >>> people["owns"] = 0.5 * people["income"] > random.normal(size=20_000)
+    >>> model = geoagg.CohortProbit("owns ~ income", people, cohort="born", period="year")
+    >>> model.fit().params.round(1).to_dict()
+    {'income': 0.4}
     """
 
     def __init__(
@@ -101,8 +117,8 @@ class CohortProbit:
         Parameters
         ----------
         cov_type
-            "HC0", a sandwich by cohort; "cluster", with `clusters` by cohort; or, for places,
-            "conley" with `cutoff_km`. Each includes the error of the first step.
+            "HC0", a sandwich by cohort; "cluster"; or, for places, "conley". Each includes the
+            error of the first step.
         method
             "within" or "minimum_distance".
         weighting
@@ -111,6 +127,12 @@ class CohortProbit:
         corrected
             False takes the cohorts' means for everyone's own values. It is biased towards zero,
             and is there for comparison.
+        clusters
+            For "cluster" errors, a label for each cohort.
+        cutoff_km
+            For "conley" errors, the distance up to which they are correlated.
+        max_iterations
+            The most steps that the optimiser may take.
         """
         weighting = _weighting(method, weighting)
         dependence = self._dependence(cov_type, clusters, cutoff_km)

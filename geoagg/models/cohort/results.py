@@ -31,7 +31,31 @@ class CohortDetails:
 class CohortResults(Results):
     """A fitted `CohortProbit`.
 
-    `params` is by term, in standard deviations of the error. `nobs` counts cohorts.
+    Attributes
+    ----------
+    params
+        The estimates, by term, in standard deviations of the error.
+    bse, tvalues, pvalues
+        Each estimate's standard error, and its test against zero.
+    formula, cov_type, llf, nobs, converged, iterations
+        The facts of the fit. `nobs` counts cohorts.
+    provenance
+        A dict that is saved with the model.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> import geoagg
+    >>> random = np.random.default_rng(0)
+    >>> cells = pd.DataFrame({"born": np.arange(200) // 2, "year": [1990, 2000] * 100})
+    >>> people = cells.loc[cells.index.repeat(100)].reset_index(drop=True)
+    >>> people["income"] = random.normal(random.normal(size=200).repeat(100))
+    >>> people["owns"] = 0.5 * people["income"] > random.normal(size=20_000)
+    >>> model = geoagg.CohortProbit("owns ~ income", people, cohort="born", period="year")
+    >>> fit = model.fit()
+    >>> fit.nobs, fit.params.round(1).to_dict()
+    (100, {'income': 0.4})
     """
 
     _title = "Cohort probit"
@@ -47,7 +71,13 @@ class CohortResults(Results):
         self._test = test
 
     def reduced_form(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Each period's intercept, and its slopes on the terms of every period."""
+        """Each period's intercept, and its slopes on the terms of every period.
+
+        Parameters
+        ----------
+        alpha
+            The intervals' level is 1 - alpha.
+        """
         details = self._details
         index = pd.MultiIndex.from_product(
             [details.periods, details.reduced_terms], names=["period", "term"]

@@ -62,6 +62,17 @@ class FractionalLogit:
         By unit id. Without them, every unit weighs the same.
     offset
         A variable to add to every class's index, or a dict of class to variable.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import geoagg
+    >>> plots = pd.DataFrame({"county": list("AABBCCDD"), "slope": [0, 2, 1, 3, 4, 6, 5, 9]})
+    >>> ds = geoagg.from_frame(plots)
+    >>> shares = pd.DataFrame({"corn": [0.6, 0.5, 0.3, 0.1]}, index=list("ABCD"))
+    >>> fit = geoagg.FractionalLogit("slope", ds, shares).fit()
+    >>> fit.params.round(2).to_dict()
+    {('corn', 'Intercept'): 0.86, ('corn', 'slope'): -0.41}
     """
 
     def __init__(
@@ -104,13 +115,18 @@ class FractionalLogit:
         Parameters
         ----------
         cov_type
-            "HC3", "HC2" or "HC0"; "cluster", with `clusters` by unit id; or "conley", for
-            errors that are correlated up to `cutoff_km`.
+            "HC3", "HC2" or "HC0"; "cluster"; or "conley", for errors that are correlated in space.
         method
             "exact", or "averaged" for the traditional logit on each unit's mean terms.
+        clusters
+            For "cluster" errors, a label by unit id.
+        cutoff_km
+            For "conley" errors, the distance up to which they are correlated.
         ridge
             Shrinks coefficients as this many units' worth of data at zero would. A small value
             such as 0.01 keeps them finite where a class never occurs in a category.
+        max_iterations
+            The most steps that the optimiser may take.
         """
         check_choice("cov_type", cov_type, _LEVERAGE_POWER)
         check_choice("method", method, ("exact", "averaged"))

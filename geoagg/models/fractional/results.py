@@ -32,7 +32,34 @@ class Refitter:
 
 
 class FractionalResults(ShareResults):
-    """A fitted `FractionalLogit`. `params` is by (class, term), against the class `base`."""
+    """A fitted `FractionalLogit`.
+
+    Attributes
+    ----------
+    params
+        The estimates, by (class, term). Each adds to a class's log odds against `base`.
+    bse, tvalues, pvalues
+        Each estimate's standard error, and its test against zero.
+    classes, base
+        The table's classes, and the one that the others are compared with.
+    method
+        "exact" or "averaged", as given to `fit`.
+    formula, cov_type, llf, nobs, converged, iterations
+        The facts of the fit, named as in statsmodels.
+    provenance
+        A dict that is saved with the model.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import geoagg
+    >>> plots = pd.DataFrame({"county": list("AABBCCDD"), "slope": [0, 2, 1, 3, 4, 6, 5, 9]})
+    >>> ds = geoagg.from_frame(plots)
+    >>> shares = pd.DataFrame({"corn": [0.6, 0.5, 0.3, 0.1]}, index=list("ABCD"))
+    >>> fit = geoagg.FractionalLogit("slope", ds, shares).fit()
+    >>> fit.marginal_effects().iloc[:, 0].round(3).to_dict()
+    {('corn', 'slope'): -0.078}
+    """
 
     _title = "Fractional logit"
     _refitter: Refitter | None = None
@@ -42,10 +69,20 @@ class FractionalResults(ShareResults):
     def conf_int(
         self, alpha: float = 0.05, *, method: str = "wald", replications: int = 499, seed: int = 0
     ) -> pd.DataFrame:
-        """Intervals by "wald", by "bootstrap" over units or clusters, or by a "score" test.
+        """Intervals for the parameters, as columns `lower` and `upper`.
 
-        The last two refit many times. Score intervals hold up for weakly identified terms, and
-        are infinite on a side where the data set no bound.
+        Parameters
+        ----------
+        alpha
+            The intervals' level is 1 - alpha.
+        method
+            "wald"; "bootstrap", over units or clusters; or "score". The last two refit many times.
+            Score intervals hold up for weakly identified terms, and are infinite on a side where
+            the data set no bound.
+        replications
+            How many samples the bootstrap draws.
+        seed
+            Picks the bootstrap's samples.
         """
         check_choice("method", method, ("wald", "bootstrap", "score"))
         wald = super().conf_int(alpha)

@@ -67,6 +67,17 @@ class GroupedLogit:
         that b is in money.
     regime
         With `cost`, a variable, such as the survey's year, whose levels each have a sigma.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import geoagg
+    >>> farms = pd.DataFrame({"county": list("AABBCCDD"), "slope": [0, 2, 1, 3, 4, 6, 5, 9]})
+    >>> ds = geoagg.from_frame(farms)
+    >>> adopters = pd.Series({"A": 2, "B": 1, "C": 0, "D": 1})
+    >>> fit = geoagg.GroupedLogit("slope", ds, adopters).fit()
+    >>> fit.params.round(2).to_dict()
+    {'Intercept': 2.13, 'slope': -0.59}
     """
 
     @serial_blas
@@ -118,10 +129,16 @@ class GroupedLogit:
         Parameters
         ----------
         cov_type
-            "hessian"; "HC0", robust to anything that a unit's members share; "cluster", with
-            `clusters` by unit id; or "conley", for errors that are correlated up to `cutoff_km`.
+            "hessian"; "HC0", robust to anything that a unit's members share; "cluster"; or
+            "conley", for errors that are correlated in space.
         method
             "exact", or "averaged" for the binomial logit on each unit's mean terms.
+        clusters
+            For "cluster" errors, a label by unit id.
+        cutoff_km
+            For "conley" errors, the distance up to which they are correlated.
+        max_iterations
+            The most steps that the optimiser may take.
         """
         check_choice("cov_type", cov_type, _COV_TYPES)
         check_choice("method", method, ("exact", "averaged"))

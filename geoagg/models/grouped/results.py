@@ -37,7 +37,30 @@ class FitContext:
 class GroupedResults(Results):
     """A fitted `GroupedLogit`.
 
-    `params` is by term. With a cost it is in money, and ends with each regime's sigma.
+    Attributes
+    ----------
+    params
+        The estimates, by term. With a cost they are in money, and end with each regime's sigma.
+    bse, tvalues, pvalues
+        Each estimate's standard error, and its test against zero.
+    formula, cov_type, llf, nobs, converged, iterations
+        The facts of the fit, named as in statsmodels.
+    provenance
+        A dict that is saved with the model.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import geoagg
+    >>> farms = pd.DataFrame({"county": list("AABBCCDD"), "slope": [0, 2, 1, 3, 4, 6, 5, 9]})
+    >>> ds = geoagg.from_frame(farms)
+    >>> adopters = pd.Series({"A": 2, "B": 1, "C": 0, "D": 1})
+    >>> fit = geoagg.GroupedLogit("slope", ds, adopters).fit()
+
+    One of county B's two farms adopts, and it is likelier to be the flatter one:
+
+    >>> fit.predict(ds, adopters).values[2:4].round(2)
+    array([0.77, 0.23])
     """
 
     _title = "Grouped logit"
@@ -68,8 +91,15 @@ class GroupedResults(Results):
     ) -> xr.DataArray:
         """Each member's probability, lazily if `ds` is lazy.
 
-        With `counts`, it is the probability given the unit's count, so that a unit's members sum
-        to that count. It is NaN in a unit without a usable one.
+        Parameters
+        ----------
+        ds
+            A member dataset with the fit's variables.
+        counts
+            By unit id. With them, it is the probability given the unit's count, so that a unit's
+            members sum to that count. It is NaN in a unit without a usable one.
+        proportions
+            The `counts` are proportions, as for `GroupedLogit`.
         """
         if counts is None:
             values = map_rows(self._index.probability, self._index.arrays(ds), self._point)
@@ -82,6 +112,11 @@ class GroupedResults(Results):
 
         A sigma's interval is Fieller's, symmetric in 1 / sigma, which is what the likelihood is
         nearly quadratic in. It has no upper end if the cost may have no effect.
+
+        Parameters
+        ----------
+        alpha
+            The intervals' level is 1 - alpha.
         """
         table = super().coefficients(alpha)
         if self._index.cost:
@@ -98,7 +133,13 @@ class GroupedResults(Results):
 
     @serial_blas
     def marginal_effects(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The change in probability per unit of each variable, averaged with `area` as weight."""
+        """The change in probability per unit of each variable, averaged with `area` as weight.
+
+        Parameters
+        ----------
+        alpha
+            The intervals' level is 1 - alpha.
+        """
         context = self._fitted_data()
         labels, effects, jacobian = average_effects(
             context.members, context.ds, self._index.adoption, self._point
@@ -106,7 +147,13 @@ class GroupedResults(Results):
         return self._delta(pd.Series(effects, labels), jacobian, alpha)
 
     def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
-        """By how much one more of a term multiplies a member's odds."""
+        """By how much one more of a term multiplies a member's odds.
+
+        Parameters
+        ----------
+        alpha
+            The intervals' level is 1 - alpha.
+        """
         if self._index.link is not Logit or self._index.cost:
             raise InputError(
                 "Only the logit without a cost has coefficients that are log odds ratios. "
@@ -115,7 +162,13 @@ class GroupedResults(Results):
         return self._odds_ratios(alpha)
 
     def lr_test(self, restricted: Results) -> ChiSquareTest:
-        """The likelihood-ratio test against a fit with fewer terms, or one sigma for all."""
+        """The likelihood-ratio test against a fit with fewer terms, or one sigma for all.
+
+        Parameters
+        ----------
+        restricted
+            The fit with fewer parameters.
+        """
         if isinstance(restricted, GroupedResults):
             mine = self._fit_facts
             its = restricted._fit_facts
@@ -130,8 +183,13 @@ class GroupedResults(Results):
     def required_subsidy(self, ds: xr.Dataset, *, measure: str = "expected") -> xr.DataArray:
         """What each member would have to be paid to adopt, in the cost's money.
 
-        "expected" is the mean payment that it needs if it does not adopt now. "even_odds" is
-        max(0, cost - b'x), which lifts its probability to a half.
+        Parameters
+        ----------
+        ds
+            A member dataset with the fit's variables and its cost.
+        measure
+            "expected" is the mean payment that a member needs if it does not adopt now. "even_odds"
+            is max(0, cost - b'x), which lifts its probability to a half.
         """
         self._check_has_cost()
         check_choice("measure", measure, adoption.MEASURES)
@@ -146,6 +204,11 @@ class GroupedResults(Results):
         A member weighs its area times the probability, given its unit's count, that it is one of
         them. With regimes there are rows for each, and for "all". Intervals are symmetric in the
         logarithm, since the error grows with the subsidy.
+
+        Parameters
+        ----------
+        alpha
+            The intervals' level is 1 - alpha.
         """
         self._check_has_cost()
         context = self._fitted_data()
@@ -168,7 +231,15 @@ class GroupedResults(Results):
 
     @serial_blas
     def adoption_curve(self, subsidies: ArrayLike, alpha: float = 0.05) -> pd.DataFrame:
-        """The share of the fitted area that adopts when every member is offered each subsidy."""
+        """The share of the fitted area that adopts when every member is offered each subsidy.
+
+        Parameters
+        ----------
+        subsidies
+            The payments to offer, in the cost's money.
+        alpha
+            The intervals' level is 1 - alpha.
+        """
         self._check_has_cost()
         members = self._fitted_data().members
         offered = pd.to_numeric(np.ravel(subsidies), errors="coerce").astype(float)

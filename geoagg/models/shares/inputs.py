@@ -27,9 +27,29 @@ def prior_offset(
 ) -> xr.DataArray:
     """A variable for a model's `offset`, from variables of the member dataset.
 
-    The class's odds are proportional to `prior`, such as a suitability or an earlier map; where
-    that is 0 the class is absent. `exclude` is the fraction of each member that is closed to the
-    class: 1 closes it, and a missing value closes nothing.
+    Parameters
+    ----------
+    prior
+        What the class's odds are proportional to, such as a suitability or an earlier map. Where it
+        is 0, the class is absent.
+    exclude
+        The fraction of each member that is closed to the class. 1 closes it, and a missing value
+        closes nothing.
+
+    Returns
+    -------
+    DataArray
+        What to add to each member's log odds.
+
+    Examples
+    --------
+    A member that is twice as suitable gains log 2:
+
+    >>> import xarray as xr
+    >>> import geoagg
+    >>> offset = geoagg.prior_offset(xr.DataArray([0.4, 0.8], dims="member"))
+    >>> round(float(offset[1] - offset[0]), 2)
+    0.69
     """
     pairs = (prior, _log_of_prior), (exclude, _log_of_open)
     parts = [

@@ -90,7 +90,13 @@ class ShareResults(Results):
             self._profile = profile
 
     def predict(self, ds: xr.Dataset) -> xr.DataArray:
-        """Each member's share of each listed class, lazily if `ds` is lazy. Not calibrated."""
+        """Each member's share of each listed class, lazily if `ds` is lazy. Not calibrated.
+
+        Parameters
+        ----------
+        ds
+            A member dataset with the fit's layers.
+        """
         arrays = self._logit.arrays(ds)
         effects = self.predictor.effects_of(ds.indexes["unit_id"])
         tail = (len(self.classes),)
@@ -98,16 +104,34 @@ class ShareResults(Results):
         return as_prediction(shares, ds, "share", self.classes)
 
     def outside_range(self, ds: xr.Dataset) -> xr.DataArray:
-        """1 for each member with a layer beyond what the fit saw, 0 for others, NaN if unmapped."""
+        """1 for each member with a layer beyond what the fit saw, 0 for others, NaN if unmapped.
+
+        Parameters
+        ----------
+        ds
+            A member dataset with the fit's layers.
+        """
         flags = map_rows(_flag_chunk, self._logit.arrays(ds), self._profile, dtype=np.float32)
         return as_prediction(flags, ds, "outside_range")
 
     def marginal_effects(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The change in each class's share per unit of each variable, averaged over the area."""
+        """The change in each class's share per unit of each variable, averaged over the area.
+
+        Parameters
+        ----------
+        alpha
+            The intervals' level is 1 - alpha.
+        """
         return self.average_effects(alpha)
 
     def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
-        """By how much one more of a term multiplies a class's share relative to the base's."""
+        """By how much one more of a term multiplies a class's share relative to the base's.
+
+        Parameters
+        ----------
+        alpha
+            The intervals' level is 1 - alpha.
+        """
         return self._odds_ratios(alpha)
 
     def within_unit_variation(self) -> pd.Series:
@@ -119,6 +143,11 @@ class ShareResults(Results):
 
         The other variables are as they are found there, so a curve holds their part too: see
         `marginal_effects` for one variable's own. The band is the coefficients' error.
+
+        Parameters
+        ----------
+        alpha
+            The intervals' level is 1 - alpha.
         """
         if not self._logit.design.variables:
             return pd.DataFrame(columns=["variable", "value", "class", "share", "lower", "upper"])
@@ -126,7 +155,15 @@ class ShareResults(Results):
         return (self._curves or self._typical_curves()).table(listed, critical_value(alpha))
 
     def plot_response(self, variable: str | None = None, *, ax: Any = None) -> Any:
-        """Draw a variable's response curves, by default the first's, and return the axes."""
+        """Draw a variable's response curves, and return the matplotlib axes.
+
+        Parameters
+        ----------
+        variable
+            The variable's name. The default is the first.
+        ax
+            The matplotlib axes to draw on. The default is new ones.
+        """
         from geoagg.plots.estimates import plot_response
 
         return plot_response(self.response_curves(), variable, ax=ax)

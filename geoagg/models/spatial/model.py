@@ -89,10 +89,27 @@ class SpatialLogit:
     formula
         None for a penalised spline of every layer, their pairs, and every category. A formula's
         terms are used as written, each with a penalty.
-    ds, shares, pools, offset
-        As for `FractionalLogit`.
+    ds
+        A member dataset.
+    shares
+        A row a unit id and a column a class. NaN is unknown, not zero.
+    pools
+        Figures that were published for several units or classes together.
     weights
         By unit id. Without them, a unit weighs as the root of its area.
+    offset
+        A variable to add to every class's index, or a dict of class to variable.
+
+    Examples
+    --------
+    >>> import geoagg
+    >>> ds = geoagg.overlay("climate.tif", "counties.gpkg")
+    >>> counties = geoagg.read_units("counties.gpkg", "GEOID")
+    >>> statistics = geoagg.read_statistics("crops.csv", counties, id="GEOID", values="acres")
+    >>> shares = statistics.to_shares(geoagg.area_report(ds)["mapped_area"])
+    >>> fit = geoagg.SpatialLogit("tmax", ds, shares.table).fit()
+    >>> fit.predict(ds).dims
+    ('member', 'class')
     """
 
     def __init__(
@@ -131,7 +148,17 @@ class SpatialLogit:
     def fit(
         self, *, members_per_unit: int | None = None, seed: int = 0, max_iterations: int = 200
     ) -> SpatialResults:
-        """Fit on a seeded sample of each unit's members, by default 16 to 1,000 of them."""
+        """Fit on a seeded sample of each unit's members.
+
+        Parameters
+        ----------
+        members_per_unit
+            The size of each unit's sample. The default is 16 to 1,000.
+        seed
+            Picks the sample.
+        max_iterations
+            The most steps that the optimiser may take.
+        """
         sample = self._sample(members_per_unit, seed)
         sampled = self._sampled(sample, self._design_for(sample))
         fits = sampled.fit_each(lambda _, search: search.by_reml(), max_iterations)

@@ -18,11 +18,38 @@ _MOST_SOFTENING = 0.6
 class SpatialResults(ShareResults):
     """A fitted `SpatialLogit`. Read it through `response_curves` and `marginal_effects`.
 
-    `unit_effects` holds each unit's addition to each class's index; `predict` applies them by
-    unit id, and none to a unit that it does not know. `unexplained` is the part of the
-    differences between neighbouring units that the layers do not account for. `layer_gain` is,
-    by class, the part of smoothing's squared error that they remove. Both are
-    measured on units that were left out of the fit.
+    Attributes
+    ----------
+    unit_effects
+        Each unit's addition to each class's index. `predict` applies them by unit id, and none to a
+        unit that it does not know.
+    unexplained
+        The part of the differences between neighbouring units that the layers do not account for.
+        It is measured on units that were left out of the fit.
+    layer_gain
+        By class, the part of smoothing's squared error that the layers remove. It is measured in
+        the same way.
+    params
+        The estimates, by (class, term).
+    bse, tvalues, pvalues
+        Each estimate's standard error, and its test against zero.
+    classes, base
+        The table's classes, and the one that the others are compared with.
+    formula, cov_type, llf, nobs, converged, iterations
+        The facts of the fit, named as in statsmodels.
+    provenance
+        A dict that is saved with the model.
+
+    Examples
+    --------
+    >>> import geoagg
+    >>> ds = geoagg.overlay("climate.tif", "counties.gpkg")
+    >>> counties = geoagg.read_units("counties.gpkg", "GEOID")
+    >>> statistics = geoagg.read_statistics("crops.csv", counties, id="GEOID", values="acres")
+    >>> shares = statistics.to_shares(geoagg.area_report(ds)["mapped_area"])
+    >>> fit = geoagg.SpatialLogit("tmax", ds, shares.table).fit()
+    >>> fit.unit_effects.shape
+    (214, 2)
     """
 
     _title = "Spatial logit"

@@ -124,7 +124,7 @@ def test_a_raster_may_be_an_object(run, setting):
 
 @pytest.mark.parametrize("setting", ["start", "exposure of shares", "reference", "prior"])
 def test_a_map_from_to_raster_is_read_as_its_file_is(run, setting, tmp_path):
-    shares = run().map.shares
+    shares = run().map.shares.astype("float32")  # as the file holds them
     geoagg.write_geotiff(shares, tmp_path / "shares.tif")
     settings = RASTER_SETTINGS[setting]
     from_file = run(**settings(lambda _: tmp_path / "shares.tif"))
