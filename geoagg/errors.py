@@ -1,6 +1,12 @@
-"""How geoagg speaks up: errors stop a run, warnings may change a result, notes record a repair."""
+"""How geoagg speaks up: errors stop a run, warnings may change a result, notes record a repair.
+
+Write a message for the shell, as in ``Set --year 2020``. Python's users read ``Set year=2020``.
+Give a value that comes from the data with `option`, and the user's own names with ``!r`` or
+`listing`, since text in quotes is never rewritten.
+"""
 
 import logging
+import re
 import shlex
 import sys
 import warnings
@@ -25,7 +31,20 @@ class GeoaggError(ValueError):
     summary: dict[str, Any] | None = None  # of the results that were kept all the same
 
     def __init__(self, *args: object) -> None:
-        super().__init__(*(censored(arg) if isinstance(arg, str) else arg for arg in args))
+        super().__init__(*(spoken(arg) if isinstance(arg, str) else arg for arg in args))
+        self._written = tuple(_as_written(arg) if isinstance(arg, str) else arg for arg in args)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Travel as written, since a dask worker does not know its caller's language."""
+        return type(self), self._written, vars(self)
+
+
+def _as_written(message: str) -> str:
+    """A message in which the error that it cites, if any, has its flags again."""
+    cited = sys.exception()
+    if isinstance(cited, GeoaggError) and len(cited._written) == 1:
+        message = message.replace(str(cited), str(cited._written[0]))
+    return censored(message)
 
 
 class InputError(GeoaggError):
@@ -47,6 +66,7 @@ class Messages:
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     silent: bool = False
+    in_job: bool = False  # as opposed to a step that Python calls, such as `overlay`
 
     def repeat(self) -> None:
         """Say aloud what was recorded in silence."""
@@ -61,14 +81,61 @@ _messages: ContextVar[Messages | None] = ContextVar("messages", default=None)
 
 @contextmanager
 def recording(silent: bool = False) -> Iterator[Messages]:
-    """Keep the warnings and notes of the block. If `silent`, nobody else hears them."""
+    """Keep the warnings and notes of the block. If `silent`, nobody else hears them.
+
+    Only a job records aloud, so its messages may advise any setting.
+    """
     outer = _messages.get()
-    messages = outer if outer and not silent else Messages(silent=silent)
+    in_job = _in_job() or not silent
+    messages = outer if outer and not silent else Messages(silent=silent, in_job=in_job)
     token = _messages.set(messages)
     try:
         yield messages
     finally:
         _messages.reset(token)
+
+
+def _in_job() -> bool:
+    messages = _messages.get()
+    return messages is not None and messages.in_job
+
+
+# Not a context variable: a command has its process to itself, and every thread must see this.
+_in_shell = False
+
+
+@contextmanager
+def in_shell() -> Iterator[None]:
+    """Have the messages of the block name flags, and not Python's keywords."""
+    global _in_shell
+    before = _in_shell
+    _in_shell = True
+    try:
+        yield
+    finally:
+        _in_shell = before
+
+
+def spoken(message: str) -> str:
+    """A message as its reader gets it: without secrets, and in the caller's language."""
+    message = censored(message)
+    if _in_shell or not ("--" in message or "::" in message):
+        return message
+    from geoagg.settings.keywords import with_keywords  # the settings import this module
+
+    return with_keywords(message, _in_job())
+
+
+def worded(written: str, *, python: str | None = None, steps: str | None = None) -> str:
+    """Choose the words for advice that Python cannot follow under the flag's own name.
+
+    `python` is for all of Python. `steps` is for functions such as `overlay`, but not `downscale`.
+    """
+    if _in_shell:
+        return written
+    if steps is not None and not _in_job():
+        return steps
+    return written if python is None else python
 
 
 def _should_say(kind: str, message: str) -> bool:
@@ -81,7 +148,7 @@ def _should_say(kind: str, message: str) -> bool:
 
 def warn(message: str) -> None:
     """Issue a `GeoaggWarning` that points at the user's line, not at ours."""
-    if not _should_say("warnings", message := censored(message)):
+    if not _should_say("warnings", message := spoken(message)):
         return
     frame = sys._getframe()
     level = 1
@@ -93,16 +160,21 @@ def warn(message: str) -> None:
 
 def note(message: str) -> None:
     """Record something that had one sensible reading, for the run's summary and report."""
-    if _should_say("notes", message := censored(message)):
+    if _should_say("notes", message := spoken(message)):
         logger.info("%s", message)
 
 
 def listing(items: Iterable[object], most: int = 5) -> str:
     """Name the first few items: ``19001, 19003, 19005 and 96 more``."""
     remaining = iter(items)
-    shown = ", ".join(str(item) for item in islice(remaining, most))
+    shown = ", ".join(_quoted_if_flag(str(item)) for item in islice(remaining, most))
     hidden = sum(1 for _ in remaining)
     return f"{shown} and {hidden:,} more" if hidden else shown
+
+
+def _quoted_if_flag(name: str) -> str:
+    """Quote a user's name that would be taken for one of our flags."""
+    return repr(name) if re.match(r"""([^'"]*[\s(])?--[a-z]""", name) else name
 
 
 def counted(number: int, noun: str, plural: str | None = None) -> str:
@@ -111,8 +183,11 @@ def counted(number: int, noun: str, plural: str | None = None) -> str:
 
 
 def option(flag: str, value: object) -> str:
-    """``--where "Season=Whole Year"``: an option that can be pasted into a shell."""
-    quoted = shlex.quote(text := str(value))
+    """``--where "Season=Whole Year"``: an option that can be pasted, whatever its value."""
+    text = str(value)
+    if not _in_shell:
+        return f"{flag} {text!r}"  # so that `spoken` knows where the value ends
+    quoted = shlex.quote(text)
     special = "" if sys.platform == "win32" else '"$`\\!'  # cmd knows no single quotes
     is_plain = quoted == text or any(character in text for character in special)
     return f"{flag} {quoted}" if is_plain else '{} "{}"'.format(flag, text.replace('"', '""'))

@@ -5,8 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
-from geoagg.addresses import censored
-from geoagg.errors import OUT_OF_MEMORY, GeoaggError, recording
+from geoagg.errors import OUT_OF_MEMORY, GeoaggError, recording, spoken
 
 
 @dataclass(frozen=True)
@@ -19,7 +18,7 @@ class Failures:
         try:
             yield
         except Exception as error:
-            message = censored(f"The {what} could not be made: {cause_of(error)}")
+            message = spoken(f"The {what} could not be made: {cause_of(error)}")
             self.errors[message] = error
             traceback.clear_frames(error.__traceback__)  # they may hold the memory that ran out
             with recording() as messages:
