@@ -159,7 +159,7 @@ def as_fraction(values: NDArray, holder: str, meaning: str) -> NDArray:
         raise InputError(
             f"{holder} holds {values[wrong][0]:g}, but is the fraction of each cell that is "
             f"{meaning}, 0 to 1. Divide a percentage by 100, pick classes with FILE::codes=81,82, "
-            "or declare a fill value with FILE::nodata=255 (in Python, these are options of Layer)."
+            "or declare a fill value with FILE::nodata=255."
         )
     return values.clip(0, 1, out=values)
 

@@ -142,8 +142,7 @@ def describe_layers(rasters: Rasters, categorical: Iterable[str] = ()) -> list[R
             sources = listing(layer.raster.label for layer in layers if layer.name == name)
             raise InputError(
                 f"{count} layers are called {name!r}, from {sources}. "
-                "Name each raster: {'NAME': FILE} in Python, NAME=FILE on the command line. "
-                + _AS_TILES
+                "Name each raster, as in --raster NAME=FILE. " + _AS_TILES
             )
     read = list(dict.fromkeys(layer.raster for layer in layers))
     if len(read) > 1 and lie_side_by_side(*read[:2]):
@@ -163,8 +162,7 @@ def _not_fractions(role: str, layers: Sequence[RasterLayer]) -> str:
     return (
         f"The {role} must be one layer of fractions, but {layers[0].raster.label} gives "
         f"{listing(f'{layer.name} ({layer.kind})' for layer in layers)}. "
-        "Pick a band with FILE::band=1, or classes with FILE::codes=81,82 "
-        "(in Python, these are options of Layer)."
+        "Pick a band with FILE::band=1, or classes with FILE::codes=81,82."
     )
 
 
@@ -267,7 +265,7 @@ def _check_count(bands: Sequence[Band], label: str) -> None:
     example = f"{name}={steps.step_text(bands[0].steps.get(name, 1))}"
     raise InputError(
         f"{label} {problem}. It has {steps.choices(bands)}. Pick with FILE::select={example}, or "
-        f"average with FILE::mean={[*along, name][0]} (in Python, these are options of Layer)."
+        f"average with FILE::mean={[*along, name][0]}."
     )
 
 

@@ -123,7 +123,7 @@ def _report_missing(report: pd.DataFrame) -> None:
     else:
         message += f"Most is lost in {_largest_first(by_unit[by_unit > 0].nlargest(3))}."
     if len(mostly_lost) or lost > _LARGE_IN_ALL * total:
-        warn(f"{message} Set --fill-gaps (in Python, fill_gaps), or do without the layer.")
+        warn(f"{message} Set --fill-gaps, or do without the layer.")
     else:
         note(message)
 

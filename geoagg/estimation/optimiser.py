@@ -8,7 +8,7 @@ from typing import Generic, Protocol, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from geoagg.errors import listing, warn
+from geoagg.errors import listing, warn, worded
 from geoagg.progress import advance
 
 _FIRST_TRUST_RADIUS = 5.0  # in standardised coefficients; a full step that gains doubles it
@@ -79,7 +79,8 @@ class Optimum(Generic[Local]):
         elif not self.converged:
             warn(
                 f"The fit did not converge in {self.iterations} iterations, so its estimates and "
-                "errors are unreliable. Use fewer terms, or in Python raise max_iterations."
+                "errors are unreliable. Use fewer terms"
+                + worded(".", steps=", or raise max_iterations=.")
             )
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from geoagg.errors import InputError, Messages, counted, listing, note, recording
+from geoagg.errors import InputError, Messages, counted, listing, note, recording, worded
 from geoagg.grid.centres import Placed, place_on_grid
 from geoagg.grid.crs import crs_name, parse_crs
 from geoagg.io.rasters.raster import file_stamps
@@ -113,7 +113,7 @@ def _read_cached(
         if placed is None:
             raise InputError(
                 f"The points of {label}, by {listing(names)}, are not the centres of a regular "
-                "grid. If the grid is in another CRS, state it, as in FILE::crs=EPSG:5070."
+                f"grid. If the grid is in another CRS, state it, as in {_crs_option()}."
             )
         _check_unique(placed, label)
         width = placed.grid.transform.a
@@ -148,13 +148,13 @@ def _crs_of_points(
     """The WKT of the coordinates' CRS: the one given, or WGS 84 for longitude and latitude."""
     if is_plane and crs is None:
         raise InputError(
-            f"There is no CRS for x and y in {label}. State it, as in FILE::crs=EPSG:5070."
+            f"There is no CRS for x and y in {label}. State it, as in {_crs_option()}."
         )
     wkt = crs if crs and (is_plane or parse_crs(crs).is_geographic) else parse_crs(4326).to_wkt()
     if parse_crs(wkt).is_geographic and (np.abs(x).max() > 360 or np.abs(y).max() > 90):
         raise InputError(
             f"The coordinates in {label} are not degrees. Are longitude and latitude swapped? "
-            "If they are metres, call them x and y, and state their CRS as in FILE::crs=EPSG:5070."
+            f"If they are metres, call them x and y, and state their CRS as in {_crs_option()}."
         )
     return wkt
 
@@ -168,3 +168,8 @@ def _check_unique(placed: Placed, label: str) -> None:
             f"{label} has {counted(repeated.sum(), 'row')} for a cell that an earlier one has, "
             f"such as data rows {listing(same)}. Keep one row a cell, for example one year's."
         )
+
+
+def _crs_option() -> str:
+    """How the caller states a table's CRS, for a message. It may hold layers or units."""
+    return worded("FILE::crs=EPSG:5070", steps='crs="EPSG:5070", in Layer or read_units')

@@ -15,7 +15,7 @@ import shapely
 from pyogrio.errors import DataLayerError, DataSourceError
 from shapely import GeometryType, affinity
 
-from geoagg.errors import InputError, counted, listing, note, option, warn
+from geoagg.errors import InputError, counted, listing, note, option, warn, worded
 from geoagg.grid.crs import parse_crs
 from geoagg.io.tables.cells import as_text, holds_text, is_missing, similar_names
 from geoagg.io.tables.ids import joined_ids, key_columns, key_name
@@ -29,7 +29,6 @@ _POLYGONAL = (GeometryType.POLYGON, GeometryType.MULTIPOLYGON)
 _LONGEST_EDGE = 270
 _TOLERANCE = 1e-6
 _PLACEHOLDER = r"-\d+|0+|9{3,}|[-?.]+|n\.a\.|none|unknown|undefined|no data"
-_IN_PYTHON = "(in Python, an argument of read_units)"
 
 
 def read_units(
@@ -101,7 +100,7 @@ def _read_vector_file(
     except (UnicodeError, LookupError) as error:
         raise InputError(
             f"The text in {path} cannot be decoded ({error}). "
-            f"State its encoding, as in FILE::encoding=cp1252 {_IN_PYTHON}."
+            f"State its encoding, as in {_file_option('encoding', 'cp1252')}."
         ) from error
     except (DataSourceError, DataLayerError, OSError, ValueError, zipfile.BadZipFile) as error:
         raise InputError(
@@ -141,9 +140,10 @@ def _choose_layer(path: Path, label: Path, layer: str | None, choice: str) -> tu
         chosen = [row for row in found if row[1] == layer]
     if len(chosen) != 1:
         problem = "several layers" if layer is None else f"no single layer {layer!r}"
+        fix = _file_option(choice, "NAME") if choice == "layer" else f"FILE::{choice}=NAME"
         raise InputError(
             f"{label} has {problem}. Choose one of {listing((row[1] for row in found), 20)}, "
-            f"as in FILE::{choice}=NAME{f' {_IN_PYTHON}' * (choice == 'layer')}."
+            f"as in {fix}."
         )
     return chosen[0][0], chosen[0][1]
 
@@ -197,7 +197,7 @@ def _with_crs(units: gpd.GeoDataFrame, crs: Any, label: str) -> gpd.GeoDataFrame
     if units.crs is None or units.crs.geodetic_crs is None:
         raise InputError(
             f"There is no CRS for {label}, so the polygons cannot be placed. "
-            f"State it, as in FILE::crs=EPSG:4326 {_IN_PYTHON}."
+            f"State it, as in {_file_option('crs', 'EPSG:4326')}."
         )
     return units
 
@@ -250,7 +250,7 @@ def _check_coordinates(shapes: np.ndarray, crs: pyproj.CRS, ids: np.ndarray, lab
         raise InputError(
             f"Unit {ids[owner[first]]} in {label} has a vertex at x={x:g}, y={y:g}, which is not "
             f"a place in {crs.name}. Are longitude and latitude swapped? If the CRS is wrong, "
-            f"state the right one, as in FILE::crs=EPSG:5070 {_IN_PYTHON}."
+            f"state the right one, as in {_file_option('crs', 'EPSG:5070')}."
         )
 
 
@@ -347,3 +347,8 @@ def _lie_far_apart(shapes: np.ndarray) -> bool:
     shapes = shapely.envelope(shapes[areas > 0.05 * areas.max()])
     grown = shapely.buffer(shapes, np.sqrt(areas.max()) / 2.01, join_style="mitre")
     return bool(shapely.get_num_geometries(shapely.union_all(grown)) > 1)
+
+
+def _file_option(name: str, value: str) -> str:
+    """How the caller states an option of the polygons' file, for a message."""
+    return worded(f"FILE::{name}={value}", python=f'read_units(..., {name}="{value}")')

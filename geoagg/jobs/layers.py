@@ -9,7 +9,7 @@ import xarray as xr
 
 from geoagg.adapters.layers import RasterLayer, describe_layers
 from geoagg.adapters.pixels.overlay import Overlay
-from geoagg.errors import InputError, listing, recording
+from geoagg.errors import InputError, listing, option, recording
 from geoagg.grid.crs import crs_name, crs_of
 from geoagg.grid.grid import Grid
 from geoagg.io.store.members import save_members
@@ -68,7 +68,9 @@ def with_guides(ds: xr.Dataset, job: LayerSettings, sampler: Sampler) -> xr.Data
     A class's prior and exclusion make one variable, `offset_name(class)`.
     """
     rasters = {
-        f"{kind}:{name}": replace(one_layer(source, f"--{kind} {name}", band=name), role=role)
+        f"{kind}:{name}": replace(
+            one_layer(source, option(f"--{kind}", name), band=name), role=role
+        )
         for kind, role in (("prior", "prior"), ("exclude", "exclusion"))
         for name, source in getattr(job, kind).items()
     }

@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from geoagg.adapters.layer_options import Layer
-from geoagg.errors import InputError, listing, note, warn
+from geoagg.errors import InputError, listing, note, option, warn
 from geoagg.estimation.chunks import map_rows
 from geoagg.grid.neighbours import surroundings
 from geoagg.io.store.members import keep_members
@@ -83,7 +83,7 @@ def with_origins(
 def with_closed(ds: xr.Dataset, job: StartSettings, sampler: Sampler) -> xr.Dataset:
     """Add the rasters that say where transitions are ruled out."""
     for rule, source in job.rule_out_in.items():
-        layer = replace(one_layer(source, f"--rule-out-in {rule}"), role="exclusion")
+        layer = replace(one_layer(source, option("--rule-out-in", rule)), role="exclusion")
         closed = xr.DataArray(sampler.sample({"closed": layer})["closed"])
         ds = ds.assign_coords({CLOSED + rule: prior_offset(exclude=closed).variable})
     return ds

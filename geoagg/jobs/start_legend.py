@@ -8,7 +8,7 @@ import pandas as pd
 
 from geoagg.adapters.layer_options import Layer
 from geoagg.adapters.layers import RasterLayer, describe_layers
-from geoagg.errors import InputError, counted, listing, note
+from geoagg.errors import InputError, counted, listing, note, option
 from geoagg.io.rasters.legends import held_values
 from geoagg.io.tables.cells import cell_text, column_key, similar_names
 from geoagg.jobs.inputs import as_layer
@@ -95,7 +95,8 @@ def _classes_of(
         for entry in map(cell_text, listed):
             if not (found := similar_names(names, entry)):
                 raise InputError(
-                    f"--start-class {group} names {entry!r}, but --start has {listing(names, 20)}."
+                    f"{option('--start-class', group)} names {entry!r}, "
+                    f"but --start has {listing(names, 20)}."
                 )
             group_of |= dict.fromkeys(found, group)
     called = [class_called(group_of.get(name, name), [*classes, OTHER]) for name in names]

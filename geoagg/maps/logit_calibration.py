@@ -8,7 +8,7 @@ import xarray as xr
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from geoagg.errors import InputError, counted, listing, note, warn
+from geoagg.errors import InputError, counted, listing, note, warn, worded
 from geoagg.estimation.balance import Targets, against_base, balance
 from geoagg.estimation.covariance import unit_places
 from geoagg.estimation.observations import Observations
@@ -117,9 +117,10 @@ def _unit_effects(fit: ShareResults, ids: pd.Index) -> NDArray:
 def _extent(ds: xr.Dataset) -> Extent:
     ids = ds.indexes["unit_id"]
     if "cell" not in ds or not (ids.get_level_values(0).is_unique or ids.names[-1] == ORIGIN):
+        fix = worded("--calibrate unit", steps='method="unit"')
         raise InputError(
             "Smooth calibration needs the pixels of one map: a dataset from geoagg.overlay, and "
-            "one year at a time. Otherwise use method='unit'."
+            f"one year at a time. Otherwise use {fix}."
         )
     return Extent.of(ds)
 

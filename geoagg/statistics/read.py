@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from geoagg.errors import InputError, check_choice, listing, warn
+from geoagg.errors import InputError, check_choice, listing, warn, worded
 from geoagg.io.polygons import is_vector_file, read_attributes
 from geoagg.io.tables import TableSource, find_column
 from geoagg.io.tables.cells import Sheet, as_text, cell_text
@@ -217,7 +217,8 @@ def _seasons(
     """The classes of each season that the table names."""
     named = records.rows[records.rows["season"] != ""].drop_duplicates("class")
     if "season" in request.columns and named.empty:
-        raise InputError(f"{records.name} has no column of seasons. Name them with --season.")
+        fix = worded("--season", steps="--season in downscale")
+        raise InputError(f"{records.name} has no column of seasons. Name them with {fix}.")
     by_season = named.groupby("season", sort=False)["class"]
     return {s: [classes[k] for name in own for k in groups[name]] for s, own in by_season}
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from geoagg.errors import InputError, counted, listing, note, warn
+from geoagg.errors import InputError, counted, listing, note, warn, worded
 from geoagg.estimation.labels import bare_code, id_key
 from geoagg.io.tables.cells import Sheet, as_text, find_column, first_cell, folded
 from geoagg.io.tables.ids import match_ids
@@ -172,7 +172,8 @@ def read_figures(
         )
     numbers = read_numbers(column, sheet)
     may_be_shares = sheet.hides_percent and measure.name == "percent" and not numbers.percent.any()
-    gap = "If it marks a gap, say so, as in FILE::nodata={}"
+    nodata = worded("FILE::nodata={text}", steps='dialect={{"nodata": {codes}}}')
+    gap = f"If it marks a gap, say so, as in {nodata}"
     unread = numbers.stray | np.isinf(numbers.values)
     has_digit = as_text(column).str.contains(r"\d").to_numpy(dtype=bool)
     rules = [
@@ -190,8 +191,9 @@ def read_figures(
     ]
     for broken, rule in rules:
         if broken.any():
-            codes = ",".join([*sheet.nodata, *as_text(column)[broken].unique()[:3]])
-            raise InputError(f"{first_cell(column, broken, sheet.name)}, {rule.format(codes)}")
+            codes = [*sheet.nodata, *as_text(column)[broken].unique()[:3]]
+            advice = rule.format(text=",".join(codes), codes=codes)
+            raise InputError(f"{first_cell(column, broken, sheet.name)}, {advice}")
     values = np.where(numbers.percent, numbers.values / measure.size, numbers.values)
     dashes = numbers.symbols == DASH
     if dashes.any():

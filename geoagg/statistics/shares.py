@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from geoagg.errors import InputError, counted, listing, note, warn
+from geoagg.errors import InputError, counted, listing, note, warn, worded
 from geoagg.estimation.observations import Pool
 from geoagg.members import Year
 from geoagg.settings.measures import Measure, rounded
@@ -245,11 +245,15 @@ def _report_excess(subject: str, example: str, excess: float, land: Land, cap: b
             "the areas there. --cap leaves those counts out."
         )
     if not cap:
+        fixes = worded(
+            "Set --values, or loosen --mask. If land is cropped more than once a year,",
+            steps="Set --values in read_statistics, or loosen --mask in overlay. If land is "
+            "cropped more than once a year, use downscale, and",
+        )
         raise InputError(
-            f"{subject}, such as {example}. Is the table in {measure.name}? Set --values, or "
-            "loosen --mask. If land is cropped more than once a year, name the later crops with "
-            "--season second=A,B, or allow more with --harvests N: both map all of the area. "
-            "Failing those, --cap scales the figures down."
+            f"{subject}, such as {example}. Is the table in {measure.name}? {fixes} name the later "
+            "crops with --season second=A,B, or allow more with --harvests N: both map all of the "
+            "area. Failing those, --cap scales the figures down."
         )
     lost = f", which drops {measure.amount(excess / measure.size)}" if measure.is_area else ""
     warn(f"{subject}, such as {example}. Scaled down to fit{lost}.")

@@ -171,7 +171,7 @@ def _check_cells(name: str, value: object, low: int, high: int) -> None:
 
 def _choose_grid(grid: Grid | RasterLike | None, layers: Sequence[RasterLayer]) -> Grid:
     if grid is None and not layers:
-        raise InputError("There is no grid to work on. Give at least one raster, or grid=.")
+        raise InputError("There is no grid to work on. Give at least one raster, or --grid.")
     if not isinstance(grid, Grid):
         grid = layers[0].grid if grid is None else grid_of(grid)
     grid, _ = upright(grid.crs, grid.transform, grid.shape)
@@ -184,8 +184,7 @@ def _choose_grid(grid: Grid | RasterLike | None, layers: Sequence[RasterLayer]) 
     if abs(grid.transform.f) > period * grid.transform.a / 2:
         raise InputError(
             f"The grid begins at latitude {grid.transform.f:g}, so its CRS cannot be "
-            f"{crs_name(grid.crs)}. State the right one, as in FILE::crs=EPSG:5070 "
-            "(in Python, Layer(FILE, crs=...))."
+            f"{crs_name(grid.crs)}. State the right one, as in FILE::crs=EPSG:5070."
         )
     if grid.shape[1] > period + 0.5:
         note("The grid goes more than once round the globe, so its repeated columns are left out.")

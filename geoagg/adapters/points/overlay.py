@@ -27,7 +27,7 @@ from geoagg.members import unit_coordinates
 _TILE = 1024
 _ON_EDGE = 1e-9  # in cells: a point this near an edge is on it
 _LONGEST_SNAP = 1_000_000
-_NO_PLACES = "If they have some, name the columns with coordinates= and give crs=."
+_NO_PLACES = "If they have some, name the columns with --coordinates and give --crs."
 
 
 def overlay_points(
@@ -70,7 +70,7 @@ def overlay_points(
     if shared := [layer.name for layer in layers if layer.name in (*frame, id)]:
         raise InputError(
             f"Both a layer and a column of the points are called {listing(shared)}. Drop the "
-            "column, or name the layer: {'NAME': FILE} in Python, NAME=FILE on the command line."
+            "column, or name the layer, as in --raster NAME=FILE."
         )
 
     polygons = None if units is None else read_units(units, id)
@@ -109,7 +109,7 @@ def _with_units(
     else:
         if assign == "place" or snap:
             raise InputError(
-                "snap and assign='place' put points in units by their place, which takes the "
+                "--snap and --assign place put points in units by their place, which takes the "
                 "units' polygons and the points' coordinates."
             )
         fix = "Give the units' polygons." if places else f"Nor has it coordinates. {_NO_PLACES}"

@@ -140,7 +140,7 @@ def _from_geometry(geometry: gpd.GeoSeries, crs: Any, label: str) -> Coordinates
     if not vertices.any():
         return None
     if crs is None and geometry.crs is None:
-        raise InputError(f"There is no CRS for {label}. State it, as in crs='EPSG:4326' or --crs.")
+        raise InputError(f"There is no CRS for {label}. State it, as in --crs EPSG:4326.")
     x, y = np.full((2, len(shapes)), np.nan)
     x[vertices == 1], y[vertices == 1] = shapely.get_coordinates(shapes).T
     return Coordinates(x, y, parse_crs(geometry.crs if crs is None else crs).to_wkt())
@@ -166,8 +166,7 @@ def _from_columns(
     if crs is None:
         if set(names) != set(in_degrees):
             raise InputError(
-                f"There is no CRS for {listing(names)} in {label}. "
-                "State it, as in crs='EPSG:5070' or --crs."
+                f"There is no CRS for {listing(names)} in {label}. State it, as in --crs EPSG:5070."
             )
         note(f"Read {listing(names)} in {label} as degrees of WGS 84.")
     x, y = (_numbers(frame[name], label) for name in names)

@@ -83,7 +83,7 @@ def report_disagreement(codes: pd.Series, ids: pd.Series, found: np.ndarray) -> 
             f"The place of {counted(len(rows), 'point')} is not in the unit that its {codes.name} "
             f"names, such as point {rows[0]}: in {ids.iloc[found[rows[0]]]}, not "
             f"{ids.iloc[stated[rows[0]]]}. The place was used. If the counts follow the code, "
-            "set assign='code' or --assign code."
+            "set --assign code."
         )
 
 

@@ -165,7 +165,7 @@ def check_position(array: xr.DataArray, transform: Affine, crs: str, label: str)
     if is_geographic and abs(lat) <= np.pi / 2 and metres > abs(transform.a) * metres_per_unit(crs):
         warn(
             f"The CRS of {label} puts it {metres / 1000:,.1f} km from where its own longitudes and "
-            "latitudes do. State the right one with FILE::crs= (in Python, Layer(FILE, crs=...))."
+            "latitudes do. State the right one with FILE::crs=CRS."
         )
 
 

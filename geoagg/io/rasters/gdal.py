@@ -105,7 +105,7 @@ def _subdataset(addresses: Sequence[str], variable: str | None, label: str) -> s
     if len(chosen) != 1:
         raise InputError(
             f"{label} holds several rasters: {listing(names, 20)}. "
-            "Choose one, as in FILE::variable=NAME (in Python, Layer(FILE, variable=...))."
+            "Choose one, as in FILE::variable=NAME."
         )
     return names[chosen[0]]
 

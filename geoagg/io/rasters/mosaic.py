@@ -65,7 +65,7 @@ class Mosaic(Raster):
                 warn(
                     f"Where tiles of {self.label} overlap, some hold 0 and others a value, which "
                     "was kept. If the tiles have borders of zeros, declare them with "
-                    "FILES::nodata=0 (in Python, Layer(FILES, nodata=0)): elsewhere 0 is a value."
+                    "FILES::nodata=0: elsewhere 0 is a value."
                 )
             if (differs & ~has_zero).any():
                 warn(

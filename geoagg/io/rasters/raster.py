@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from geoagg.errors import InputError, note
+from geoagg.errors import InputError, note, worded
 from geoagg.grid.crs import crs_name, crs_of, parse_crs
 from geoagg.grid.grid import Grid, Window
 from geoagg.settings.sources import is_address
@@ -126,8 +126,9 @@ def choose_crs(stated: str | None, given: Any, label: str) -> str:
             note(f"The CRS of {label} was taken as {crs_name(chosen)}, not {crs_name(stated)}.")
         stated = chosen
     if not stated or crs_of(stated).geodetic_crs is None:
+        # An array in memory has no path to add an option to.
+        fix = worded("FILE::crs=EPSG:4326", python='Layer(FILE, crs="EPSG:4326")')
         raise InputError(
-            f"{label} has no CRS, so its cells cannot be placed. "
-            "State it, as in FILE::crs=EPSG:4326 (in Python, Layer(FILE, crs=...))."
+            f"{label} has no CRS, so its cells cannot be placed. State it, as in {fix}."
         )
     return stated

@@ -211,7 +211,7 @@ def _with_fills(band: Band, values: np.ndarray, label: str, codes: bool) -> Band
         warn(
             f"{label} holds {seen[0]:g}, a usual fill value far from its other values, so that "
             f"was read as missing. Confirm it with FILE::nodata={seen[0]}, or keep it as a value "
-            "with FILE::nodata=nan (in Python, Layer(FILE, nodata=...))."
+            "with FILE::nodata=nan."
         )
     found = [fill for fill in far if fill in seen or fill in _SURE_FILLS]
     return replace(band, nodata=(*band.nodata, *found))

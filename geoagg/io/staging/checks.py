@@ -12,7 +12,7 @@ from geoagg.settings.sources import expanded
 
 PathLike = str | os.PathLike[str]
 
-OVERWRITE = "Choose another path, or pass --overwrite (in Python, overwrite=True)."
+OVERWRITE = "Choose another path, or pass --overwrite."
 WINDOWS_DEVICE = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)", re.IGNORECASE)
 
 

@@ -16,7 +16,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from geoagg.errors import InputError
+from geoagg.errors import InputError, worded
 from geoagg.io.staging.claims import Claim, is_abandoned, local_owner
 from geoagg.io.staging.disk import missing_folders, remove_empty, remove_folder
 from geoagg.io.store.tiles import STORED, from_tiles, write_tiles
@@ -56,7 +56,7 @@ def spill(ds: xr.Dataset, parent: Path, client: Any) -> xr.Dataset:
     except OSError as error:
         raise InputError(
             f"The members do not fit in memory, and cannot be kept in {parent}: {error}. "
-            "Choose another folder (--scratch), or allow more memory (--memory)."
+            f"Choose another folder ({_folder_option()}), or allow more memory (--memory)."
         ) from error
     stored = {}
     for number, (name, variable) in enumerate(lazy.items()):
@@ -109,7 +109,7 @@ def _read_tile(file: Path, size: int, dtype: np.dtype, lease: object) -> NDArray
     except (OSError, EOFError, ValueError, pickle.UnpicklingError) as error:
         raise InputError(
             f"The members that were kept in {file.parent} cannot be read ({error}). Does something "
-            "clear that folder? Choose another (--scratch), and run again."
+            f"clear that folder? Choose another ({_folder_option()}), and run again."
         ) from error
     values = np.empty(size, f"i{dtype.itemsize}")
     expand_runs(firsts, lengths, numbers[0], values)
@@ -143,3 +143,7 @@ def _remove_if_owner(folder: Path, claim: Claim, made: list[Path], owner: int) -
         claim.release()
         remove_folder(folder)
         remove_empty(made)
+
+
+def _folder_option() -> str:
+    return worded("--scratch", steps="folder= of cache_members")

@@ -100,7 +100,7 @@ def _fit_logit(
     if formula is not None:
         return linear.fit(method=method)
     if set(categories) - {"year"}:
-        note("The fit has a light ridge, in case a category lacks a class. --formula fits without.")
+        note("The fit has a light ridge, in case a category lacks a class. --formula turns it off.")
     elif fit := _fit_without_ridge(linear, method):
         return fit
     return linear.fit(method=method, ridge=_LIGHT_RIDGE)

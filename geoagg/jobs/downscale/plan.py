@@ -13,7 +13,7 @@ from typing import Self
 import pandas as pd
 import xarray as xr
 
-from geoagg.errors import InputError, listing, note, warn
+from geoagg.errors import InputError, listing, note, option, warn
 from geoagg.estimation.observations import Observations
 from geoagg.io.tables.cells import similar_names
 from geoagg.jobs.years import YEAR, has_year
@@ -65,8 +65,8 @@ _CLASHES = (
     (
         ("errors",),
         ("ratio", "uncalibrated"),
-        "Uncertainty, zones and scenarios need --calibrate smooth or unit, since their errors "
-        "are those of a logit that meets the figures.",
+        "Uncertainty, zones and scenarios need --calibrate smooth or --calibrate unit, since "
+        "their errors are those of a logit that meets the figures.",
     ),
     (
         ("members",),
@@ -204,7 +204,8 @@ def _modes(job: DownscaleJob, statistics: Statistics, saved: xr.Dataset | None) 
     modes = {
         "counts": is_count and "--values count",
         "exposure": (job.exposure or set(held) - {HARVESTS}) and "--exposure",
-        "seasons": (job.season and "--season") or (statistics.seasons and "--columns season"),
+        "seasons": (job.season and "--season")
+        or (statistics.seasons and option("--columns", "season")),
         "harvests": (job.harvests or (HARVESTS in held and not is_count)) and "--harvests",
         "production": job.production and "--production",
         "start": job.start and "--start",

@@ -16,7 +16,7 @@ from geoagg.adapters.layers import describe_layers
 from geoagg.adapters.losses import area_report
 from geoagg.adapters.pixels.overlay import overlay
 from geoagg.adapters.points.overlay import overlay_points
-from geoagg.errors import InputError, counted, listing, note, recording, warn
+from geoagg.errors import InputError, counted, listing, note, option, recording, warn
 from geoagg.estimation.blocks import can_keep
 from geoagg.grid.grid import Grid
 from geoagg.grid.gridding import to_raster
@@ -78,9 +78,10 @@ def _against_raster(inputs: Inputs, year: Year, reference: Sequence[Input]) -> S
     else:
         names = {band: name for band in bands for name in classes if band.lower() == name.lower()}
     if not names:
+        example = option("--reference", f"{classes[0]}=FILE::band=1")
         raise InputError(
             f"The reference has the bands {listing(bands, 20)}, and none is named as a class: "
-            f"{listing(classes, 20)}. Name each, as in --reference {classes[0]}=FILE::band=1."
+            f"{listing(classes, 20)}. Name each, as in {example}."
         )
     ds = inputs.members[year]
     sampled = inputs.sampler.sample(rasters)

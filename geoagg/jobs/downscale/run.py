@@ -46,7 +46,7 @@ def downscale(
     """
     job, stated_out = _job(job_file, settings)
     if (out := out or stated_out) is None:
-        raise InputError("There is nowhere to write. Give --out (in Python, out=).")
+        raise InputError("There is nowhere to write. Give --out.")
     with staged_run(job, Destination(out=Path(out), overwrite=overwrite), _OUTPUTS) as runner:
         return _downscale(job, runner, home=runner.out)
 

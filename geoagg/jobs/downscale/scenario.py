@@ -7,7 +7,7 @@ from typing import Self
 import pandas as pd
 import xarray as xr
 
-from geoagg.errors import InputError, listing
+from geoagg.errors import InputError, listing, option
 from geoagg.jobs.downscale.by_year import by_year
 from geoagg.jobs.downscale.inputs import Inputs, job_of_year
 from geoagg.jobs.downscale.production import Production
@@ -54,7 +54,9 @@ class Scenario:
 def _new_layers(inputs: Inputs, year: Year) -> Sampled:
     job = job_of_year(inputs.job, year)
     rasters = {
-        name: one_layer(source, f"--scenario {name}", is_categorical(inputs.ds[name]), band=name)
+        name: one_layer(
+            source, option("--scenario", name), is_categorical(inputs.ds[name]), band=name
+        )
         for name, source in job.scenario.items()
     }
     return inputs.sampler.sample(rasters, job.fill_gaps)

@@ -194,5 +194,5 @@ def _weighting(method: str, weighting: str | None) -> str | None:
     if method == "minimum_distance":
         return weighting or "block_diagonal"
     if weighting is not None:
-        raise InputError(f"weighting={weighting!r} needs method='minimum_distance'.")
+        raise InputError(f"--weighting {weighting} needs --method minimum_distance.")
     return None

@@ -176,8 +176,8 @@ class SurveyRecords:
         return EstimationError(
             f"Every cohort needs records in every period, but {len(gappy):,} of "
             f"{len(self.cohorts):,} have an empty cell: {'; '.join(gaps)}. Widen the cohorts with "
-            "cohort_width, keep the largest balanced panel with trim=True (--trim), or leave such "
-            "cohorts out with min_cell_size=1 (--min-cell-size 1)."
+            "--cohort-width, keep the largest balanced panel with --trim, or leave such "
+            "cohorts out with --min-cell-size 1."
         )
 
 

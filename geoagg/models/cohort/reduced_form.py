@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from geoagg.errors import EstimationError, listing, warn
+from geoagg.errors import EstimationError, listing, warn, worded
 from geoagg.estimation.covariance import invert_information
 from geoagg.estimation.optimiser import Evaluation, maximise
 from geoagg.models.cohort.moments import Moments
@@ -115,8 +115,9 @@ def _fit_period(
             f"between cohorts by more than any effect of {listing(cells.terms)} could make it "
             f"(q = {q:.3g}, and must be under 1). Either the cohorts differ in something that the "
             "formula lacks, a term persists in a person, or there are too few cohorts. Try two "
-            "periods (max_periods=2), narrower cohorts, or people who are more alike, such as one "
-            "sex. corrected=False (--uncorrected) has no such limit, but is biased towards zero."
+            "periods (--max-periods 2), narrower cohorts, or people who are more alike, such as "
+            f"one sex. {worded('--uncorrected', python='corrected=False')} has no such limit, but "
+            "is biased towards zero."
         )
     if optimum.drift is not None:
         raise EstimationError(

@@ -32,7 +32,7 @@ def minimum_distance(reduced: ReducedForm, dependence: Dependence, weighting: st
         np.vsplit(pattern, n_blocks), np.hsplit(reduced.pi_influence, n_blocks), strict=True
     ):
         if (covariance := _full_rank_covariance(influence, dependence)) is None:
-            other = "weighting='block_diagonal'" if weighting == "optimal" else "method='within'"
+            other = "--weighting block_diagonal" if weighting == "optimal" else "--method within"
             raise EstimationError(
                 f"The {weighting} weight inverts the covariance of {len(rows):,} coefficients, "
                 f"which {_n_independent(influence, dependence):,} independent cohorts or clusters "

@@ -20,7 +20,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from geoagg.errors import InputError, listing
+from geoagg.errors import InputError, listing, worded
 from geoagg.estimation.chunks import Chunks, Columns, Rows
 from geoagg.estimation.labels import locate
 from geoagg.estimation.scan import complete, member_arrays
@@ -106,7 +106,7 @@ class Room(Domain):
         if math.isinf(self.ceiling):
             return "exposure"
         if self.variable:
-            return "land in all the harvests of --harvests"
+            return worded("land in all the harvests of --harvests", python="land in all harvests")
         if self.ceiling != 1:
             return f"land in {self.ceiling:g} harvests"
         return "land" if self.name == REST else f"land in the season {self.name!r}"
@@ -136,10 +136,8 @@ class Room(Domain):
                 f"--{self.variable} has the bands {listing(bands, 20)}, and none is named "
                 f"{self.name}. Choose one for all classes, as in FILE::band=1."
             )
-        raise InputError(
-            f"The model needs each member's {self.variable}. Give --{self.variable} FILE, or in "
-            "Python a variable of that name."
-        )
+        fix = worded(f"--{self.variable} FILE", steps="the members a variable of that name")
+        raise InputError(f"The model needs each member's {self.variable}. Give {fix}.")
 
     @property
     def prefix(self) -> str:

@@ -47,7 +47,7 @@ class Split:
         if not with_prefix(ds, NEAR):
             raise InputError(
                 "This model begins from an earlier map, which these members lack. "
-                "Apply it with geoagg predict --start."
+                "Apply it with the command geoagg predict --start."
             )
         members = ds
         ds = transitions.with_layers(ds)

@@ -160,7 +160,9 @@ def _joint_from_totals(
     land = observed.sum(1)
     known = observed[:, :-1].sum(1)
     if not len(used := np.flatnonzero(known > 0)):
-        raise InputError("The earlier map covers no unit that has a figure. Check --start's CRS.")
+        raise InputError(
+            "The earlier map covers no unit that has a figure. Check the CRS of --start."
+        )
     most = max(_REGRESSION_WORK // (staying.size * max(staying.shape)), _FEWEST_UNITS)
     used = used[:: -(-len(used) // most)]
     weights = np.sqrt(land[used]) * (known[used] / land[used]) ** 8

@@ -107,7 +107,7 @@ def _tally(columns: Columns, variables: Sequence[str], n_units: int) -> NDArray:
 def _check_counts(values: NDArray, size: NDArray, ids: pd.Index) -> None:
     with np.errstate(invalid="ignore"):
         fractional = np.abs(values - np.rint(values)) > _ROUNDING
-    declare = "If these are proportions, say so with proportions=True or --proportions."
+    declare = "If these are proportions, say so with --proportions."
     faults = (
         (values < 0, "negative", "If it is a code for unknown, make it NaN or blank."),
         (fractional, "not a whole number", declare),

@@ -231,7 +231,7 @@ def _with_cost(
             raise InputError(f"{role} must be a variable's name, not a {type(name).__name__}.")
     if cost is None:
         if regime is not None:
-            raise InputError("regime gives each level a sigma in money, so it needs cost= too.")
+            raise InputError("--regime gives each level a sigma in money, so it needs --cost too.")
         return formula
     if offset is not None:
         raise InputError("Give offset or cost, not both. Subtract a known gain from the cost.")
@@ -289,6 +289,6 @@ def _report_overdispersion(units: pd.DataFrame) -> None:
     if squares.mean() > 2 and chdtrc(len(squares), squares.sum()) < 1e-4:
         warn(
             f"The counts vary about the fit {squares.mean():,.1f} times as much as independent "
-            "members' would, so these errors are too small. Use cov_type='HC0', or add what the "
+            "members' would, so these errors are too small. Use --cov-type HC0, or add what the "
             "members of a unit share."
         )

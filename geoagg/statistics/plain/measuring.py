@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from geoagg.errors import InputError, listing, note, warn
+from geoagg.errors import InputError, listing, note, warn, worded
 from geoagg.io.tables.cells import as_text
 from geoagg.io.tables.measures import Statement, stated, subject, word_before_unit
 from geoagg.settings.measures import MEASURES, Measure
@@ -141,9 +141,13 @@ def in_one_measure(
         )
     partial = [one.text for one in distinct[np.unique(kinds[used])] if _OF_PART.search(one.text)]
     if partial:
+        fix = worded(
+            "a --mask of that land with --share-of mask",
+            steps="that land as --mask in overlay, with --share-of mask in to_shares",
+        )
         warn(
             f"{table.sheet.name} says {partial[0]!r}, but shares are read as shares of the land "
-            "that is mapped. Give areas, or a --mask of that land with --share-of mask."
+            f"that is mapped. Give areas, or {fix}."
         )
     if request.values is None:
         text = distinct[kinds[agrees.argmax()]].text

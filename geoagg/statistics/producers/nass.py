@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import pandas as pd
 
-from geoagg.errors import InputError, counted, listing, note, warn
+from geoagg.errors import InputError, counted, listing, note, option, warn
 from geoagg.estimation.labels import bare_code
 from geoagg.io.tables.cells import Sheet, as_text, column_key, folded, is_missing
 from geoagg.io.tables.large import LargeTable
@@ -287,7 +287,7 @@ def _one_series(cells: pd.DataFrame, name: str) -> pd.DataFrame:
             raise InputError(
                 f"{name} has {cells['Data Item'].iloc[0]!r} for {cells['Year'].iloc[0]} under "
                 f"several values of {dimension}: {choices(present)}. They are never added up. "
-                f'Choose one, as in --where "{dimension}={present[0]}".'
+                f"Choose one, as in {option('--where', f'{dimension}={present[0]}')}."
             )
         chosen = usual if usual in present else present[0]
         if len(present) > 1:

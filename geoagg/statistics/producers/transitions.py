@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from geoagg.errors import option
 from geoagg.io.tables.cells import Sheet, as_text, column_key, first_column
 from geoagg.io.tables.ids import key_name
 from geoagg.members import OTHER
@@ -51,7 +52,8 @@ def read(sheet: Sheet, request: Request) -> Records:
     if not measure.is_area:
         raise table.error(
             f"has transitions, which must be areas, not {measure.name}s. Multiply them by the "
-            f"land, or map the totals alone with --columns class={target} --sum-over {source}."
+            f"land, or map the totals alone with {option('--columns', f'class={target}')} "
+            f"{option('--sum-over', source)}."
         )
     origin = as_text(tidy_labels(table, source)).array[rows["at"]]
     rows = rows.assign(origin=origin, **{"class": rows["written"].map(names).fillna(OTHER).array})
