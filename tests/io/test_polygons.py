@@ -138,7 +138,7 @@ def districts(ids, gap):
 def test_far_apart_parts_are_questioned_and_a_key_tells_them_apart():
     with warnings.catch_warnings(action="error"):
         assert len(read_units(districts("Hill", gap=1), "GEOID")) == 1
-    with pytest.warns(GeoaggWarning, match="Hill lie far apart.*--id province,GEOID"):
+    with pytest.warns(GeoaggWarning, match="Hill lie far apart.*id=.province,GEOID"):
         read_units(districts("Hill", gap=9), "GEOID")
     found = read_units(districts("Hill", gap=9), "province,GEOID")
     assert found["province,GEOID"].tolist() == ["North / Hill", "South / Hill"]

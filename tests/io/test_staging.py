@@ -35,7 +35,7 @@ def test_a_new_or_empty_folder_needs_no_overwrite(tmp_path, monkeypatch):
     assert content(Path()) == SECOND
     run("a/b", FIRST, overwrite=False)
     assert content(tmp_path / "a" / "b") == FIRST
-    with pytest.raises(InputError, match="--overwrite"):
+    with pytest.raises(InputError, match="overwrite=True"):
         check_folder("a/b", overwrite=False)
 
 

@@ -156,7 +156,7 @@ def test_members_without_a_grid_calibrate_by_unit_only(land, ds, fit):
     points = geoagg.from_frame(frame[["slope", "wet", "id"]].sample(frac=1, random_state=0), "id")
     mapped = calibrate(fit, points, land.shares, method="unit").shares
     assert_allclose(by_unit(mapped, points), land.shares.loc[points["unit_id"].values], rtol=1e-6)
-    with pytest.raises(InputError, match="method='unit'"):
+    with pytest.raises(InputError, match='method="unit"'):
         calibrate(fit, points, land.shares)
 
 

@@ -1,32 +1,24 @@
 """Reading a table as a user does: by pasting what each message advises."""
 
+import ast
 import re
-import shlex
 import warnings
 
 import pandas as pd
 import pytest
 
 from geoagg import InputError, read_statistics
-from geoagg.settings.sources import TABLE_OPTIONS, Input
-from geoagg.settings.table import DownscaleJob
 
-_OPTION = r"""--[a-z-]+ (?:"[^"]*"|'[^']*'|[^\s"']*[^\s"'.,])"""
+_TEXT = r""""(?:[^"\\]|\\.)*"|'[^']*'"""
+_KEYWORD = rf"\w+=(?:{_TEXT}|[\[{{](?:{_TEXT}|[\[\]:, ])*[\]}}]|\d+)"
 
 
 def advised(message):
-    """The keywords for the options that follow "as in", read as the command line reads them."""
-    if found := re.search(r"as in (FILE::\S+)", message):
-        return {"dialect": dict(Input.parse(found[1], TABLE_OPTIONS).options)}
-    words = shlex.split(re.search(rf"(?:as in|Set) ((?:{_OPTION} ?)+)", message)[1])
-    keywords = {}
-    for flag in words[::2]:
-        name = flag[2:].replace("-", "_")
-        kind = DownscaleJob.declared[name].kind
-        texts = [text for own, text in zip(words[::2], words[1::2], strict=True) if own == flag]
-        keywords[name] = kind.from_option(texts[0] if kind.option_type is str else texts, flag)
-    keywords |= {"values": keywords["values"][0]} if "values" in keywords else {}
-    return {k: v[0] if k in ("blank", "unmatched") else v for k, v in keywords.items()}
+    """The keywords that follow "as in", read as Python reads them."""
+    start = r"(?:as in|Set) (?:read_statistics\(\.\.\., )?"
+    pasted = re.search(rf"{start}({_KEYWORD}(?:, {_KEYWORD})*)", message)[1]
+    call = ast.parse(f"f({pasted})", mode="eval").body
+    return {keyword.arg: ast.literal_eval(keyword.value) for keyword in call.keywords}
 
 
 def hectares(table, units, **options):

@@ -64,7 +64,7 @@ MISSPELT = "province,district,corn Nord,Hill,400 Nord,Ford,500 South,Hill,30 Sou
 
 
 def test_a_table_of_which_much_has_no_polygon_stops_unless_the_user_insists():
-    with pytest.raises(InputError, match=r"91% .* Nord / Ford.* North / Hill.*--unmatched skip"):
+    with pytest.raises(InputError, match=r"91% .* Nord / Ford.* North / Hill.*unmatched=.skip"):
         hectares(frame(MISSPELT), DISTRICTS, id=KEY, values="ha")
     with pytest.warns(GeoaggWarning, match="holding 900 ha"):
         kept = read_statistics(frame(MISSPELT), DISTRICTS, id=KEY, values="ha", unmatched="skip")

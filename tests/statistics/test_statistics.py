@@ -79,20 +79,20 @@ def test_several_years_are_indexed_by_unit_and_year():
 @pytest.mark.parametrize(
     ("table", "options", "message"),
     [
-        (WIDE, {"values": None}, "set --values"),
-        (WIDE, {"table_id": "fips"}, "no column 'fips'.*--table-id"),
+        (WIDE, {"values": None}, "set values="),
+        (WIDE, {"table_id": "fips"}, "no column 'fips'.*table_id="),
         (WIDE, {"classes": "rye"}, "no class called 'rye'.*'corn', 'soy'"),
         (WIDE, {"year": 2017}, "no column of years"),
         (WIDE, {"item": "corn"}, "not a NASS export"),
         (WIDE, {"dialect": {"sep": ";"}}, "'encoding', 'decimal', 'sheet'"),
         (WIDE, {"values": "share"}, "300.*Is the table in an area"),
         (WIDE, {"combined": {"corn": ["sweet"]}}, "two classes or more"),
-        (LONG, {}, "2016, 2017. Choose with --year"),
+        (LONG, {}, "2016, 2017. Choose with year="),
         (LONG, {"year": 2015}, "no figures for 2015"),
         (LONG, {"where": {"crop": "rye"}}, "Choose from 'corn', 'soy'"),
-        ("GEOID,year,corn 1001,2017,5", {}, "looks like a year.*--classes"),
-        ("GEOID,corn,Total 1001,5,5", {}, "'Total'.*--classes"),
-        ("GEOID,corn,2017 1001,5,5", {}, "look like years.*--classes"),
+        ("GEOID,year,corn 1001,2017,5", {}, "looks like a year.*classes="),
+        ("GEOID,corn,Total 1001,5,5", {}, "'Total'.*classes="),
+        ("GEOID,corn,2017 1001,5,5", {}, "look like years.*classes="),
         ("GEOID,corn 1001,5 1001,6", {}, "rows 1, 2.*never summed"),
         ("GEOID,corn 1001,5 01001,6", {}, "written 1001, 01001"),
         (
@@ -104,8 +104,8 @@ def test_several_years_are_indexed_by_unit_and_year():
         ("GEOID,corn ,5", {}, "nothing under 'GEOID'"),
         ("GEOID,corn 1001,-9999", {}, "no area is negative"),
         ("GEOID,corn 1001,5 1003,<5", {}, "Row 2 .*'<5'"),
-        ("GEOID,corn 1001,5%", {}, "--values percent"),
-        ("GEOID,corn_ha 1001,5", {}, "Set --values ha"),
+        ("GEOID,corn 1001,5%", {}, 'values="percent"'),
+        ("GEOID,corn_ha 1001,5", {}, 'Set values="ha"'),
         ("GEOID,corn 1001,(D)", {}, "withheld or blank"),
         ("GEOID,corn 77777,5", {}, "No id .* 77777, where 'GEOID' has 01001"),
         ("GEOID,corn Lee,5", {"units": frame("GEOID,name 1,Lee 2,Lee")}, "several polygons"),
@@ -176,7 +176,7 @@ A,C1100,THS_HA,DE13\t1 \t0 n\r
 
 def test_eurostat_flags_and_levels(tmp_path):
     path, units = write(tmp_path, EUROSTAT, "crops.tsv"), frame("NUTS_ID DE11 DE12 DE13")
-    with pytest.raises(InputError, match="Set --values kha"):
+    with pytest.raises(InputError, match='Set values="kha"'):
         read(path, units, id="NUTS_ID", values="ha", year=2020)
     with pytest.warns(GeoaggWarning, match="DE111"):
         statistics = read(path, units, id="NUTS_ID", values="kha", year=2020)

@@ -130,7 +130,7 @@ def test_a_code_is_enough(units):
 
 def test_a_code_that_contradicts_the_place_is_reported(units, table):
     table["GEOID"] = ["01001", "01005", "01003"]
-    with pytest.warns(GeoaggWarning, match="point 1: in 01003, not 01005.*assign='code'"):
+    with pytest.warns(GeoaggWarning, match="point 1: in 01003, not 01005.*assign=.code"):
         assert unit_of(overlay_points(table, units))[1] == "01003"
     assert unit_of(overlay_points(table, units, assign="place"))[1] == "01003"
     assert unit_of(overlay_points(table, units, assign="code"))[1] == "01005"

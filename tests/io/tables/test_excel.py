@@ -62,7 +62,7 @@ def test_xls_and_ods_are_read_by_content(tmp_path, write):
 @pytest.mark.parametrize("write", [write_xls, write_ods])
 def test_cells_that_may_show_a_percentage_are_not_divided_again(tmp_path, write):
     write(path := tmp_path / "table", {"Crops": [["GEOID", "corn"], [19169, 0.25], [19171, 0.1]]})
-    with pytest.raises(InputError, match="--values share"):
+    with pytest.raises(InputError, match='values="share"'):
         read_statistics(path, COUNTIES, id="GEOID", values="percent")
     shares = read_statistics(path, COUNTIES, id="GEOID", values="share").to_shares(LAND)
     assert shares.table["corn"].tolist() == [0.25, 0.1]

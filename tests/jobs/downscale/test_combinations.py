@@ -233,7 +233,7 @@ def test_production_of_a_whole_year_lies_on_all_its_seasons(run):
     assert_allclose(found.map.rates, 4, rtol=1e-5)
 
 
-@pytest.mark.filterwarnings("ignore:--production has no figures for Dry rice")
+@pytest.mark.filterwarnings("ignore:production= has no figures for Dry rice")
 def test_production_of_one_season_lies_on_that_season_alone(run):
     areas = hectares(LAND.truth).set_axis(["Wet", "Dry"], axis=1).rename_axis(columns="season")
     rows = areas.stack().rename("Area (ha)").reset_index().assign(crop="rice")

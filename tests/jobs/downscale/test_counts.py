@@ -325,8 +325,8 @@ def test_an_outlandish_yield_is_named(files, table, tmp_path):
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        ({"harvests": 2}, "--harvests goes with a table of areas"),
-        ({"values": "ha", "exposure": "a.tif"}, "Set --values count"),
+        ({"harvests": 2}, "harvests= goes with a table of areas"),
+        ({"values": "ha", "exposure": "a.tif"}, 'Set values="count"'),
         ({"exposure": raster(np.full(SHAPE, -2))}, "cannot be negative"),
         ({"formula": "0 + slope"}, "needs an intercept"),
         ({"values": "ha", "production": pd.DataFrame({"GEOID": ["01000"], "rye_t": 1})}, "has rye"),

@@ -128,7 +128,7 @@ def test_the_map_outlives_validation_zones_and_errors_that_fail(tmp_path, monkey
     monkeypatch.setattr("geoagg.jobs.downscale.zones.Zones.table", time_out)
     # The last of the errors' files, so that the others are there to be taken back.
     monkeypatch.setattr("geoagg.models.shares.results.ShareResults.outside_range", fail)
-    said = r"(?s)validation.csv.*Lower --memory.*zones.csv.*maps of errors.*whole, and are in .*run"
+    said = r"(?s)validation.csv.*Lower memory=.*zones.csv.*maps of errors.*whole, and are in .*run"
     with pytest.raises(geoagg.GeoaggError, match=said):
         geoagg.downscale(**settings, validate=True, uncertainty=True, out=out)
     assert {file.name for file in out.glob("*.tif")} == {"shares.tif", "area.tif"}

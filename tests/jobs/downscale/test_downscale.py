@@ -136,7 +136,7 @@ def test_the_job_file_repeats_the_run_from_anywhere(files, tmp_path, monkeypatch
 
 def test_a_failed_run_harms_no_earlier_one(files, run, monkeypatch):
     before = {path.name: path.read_bytes() for path in run.out.iterdir()}
-    with pytest.raises(InputError, match="--overwrite"):
+    with pytest.raises(InputError, match="overwrite=True"):
         geoagg.downscale(**files, out=run.out)
 
     def interrupt(*args):
@@ -163,7 +163,7 @@ def test_several_years_in_one_fit(land, files, tmp_path, model):
 
 def test_a_mask_needs_to_know_what_shares_are_of(land, files, tmp_path):
     settings = files | {"mask": raster(np.full((96, 96), 0.95)), "model": "linear"}
-    with pytest.raises(InputError, match="--share-of"):
+    with pytest.raises(InputError, match="share_of="):
         geoagg.downscale(**settings, out=tmp_path)
     for share_of, factor in (("mask", 1), ("unit", 1 / 0.95)):
         geoagg.downscale(**settings, share_of=share_of, out=tmp_path / share_of)

@@ -177,7 +177,7 @@ def test_rasters_change_by_year(run, tmp_path):
         assert curves["value"].mean() == pytest.approx(year, abs=1)
     assert read(found.out / "shares_2020.tif")[2][parks[2010]].any()
     assert "rain_2020.tif" in [file["name"] for file in found.fit.provenance["inputs"]]
-    with pytest.raises(geoagg.InputError, match="Give --year"):
+    with pytest.raises(geoagg.InputError, match="Give year="):
         run(**job | {"table": LAND.totals()})
 
 

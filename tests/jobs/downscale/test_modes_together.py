@@ -120,7 +120,7 @@ def test_a_draw_is_refused_or_meets_its_figures_and_fills_its_gaps(seed, tmp_pat
         )
 
     if draw.start and draw.room in ("harvests", "counts", "exposure"):
-        with pytest.raises(geoagg.InputError, match="--start follows each piece") as refusal:
+        with pytest.raises(geoagg.InputError, match="start= follows each piece") as refusal:
             run()
         assert refusal.traceback[-1].path.name == "plan.py"
         return

@@ -83,7 +83,7 @@ def limit_of(run, files):
 
 
 def test_the_error_leads_to_seasons_and_harvests_before_the_cap(files, tmp_path):
-    with pytest.raises(InputError, match=r"than they have land.*--season.*--harvests.*--cap"):
+    with pytest.raises(InputError, match=r"than they have land.*season=.*harvests=.*cap=True"):
         geoagg.downscale(**files, out=tmp_path / "out")
 
 
@@ -224,7 +224,7 @@ def test_a_tables_own_column_supplies_the_seasons(layout, files, table, tmp_path
         rows = rows.melt(["GEOID", "Season"], var_name="crop", value_name="Area (ha)").dropna()
         rows["Production (t)"] = rows["Area (ha)"] * rows["Season"].map({"Wet": 4, "Dry": 2})
     settings = files | {"table": rows, "production": rows if layout == "long" else None}
-    with pytest.raises(InputError, match="--columns season=Season"):
+    with pytest.raises(InputError, match=r'columns=\{"season": "Season"'):
         geoagg.downscale(**settings, out=tmp_path)
     run = geoagg.downscale(**settings, columns={"season": "Season"}, out=tmp_path)
     assert run.fit.classes == ["Wet corn", "Dry corn", "soy"]
@@ -269,7 +269,7 @@ def test_the_cap_holds_figures_to_the_harvests(files, table, tmp_path):
         ({"season": {"winter": "wheat"}, "harvests": 2}, "Choose one of the two"),
         ({"harvests": 0.5}, "must be 1 to 12"),
         ({"harvests": raster(np.full((40, 40), 150))}, "holds 150.*Divide a percentage"),
-        ({"harvests": raster(np.ones((40, 40)))}, "land in all the harvests of --harvests"),
+        ({"harvests": raster(np.ones((40, 40)))}, "land in all harvests"),
         ({"harvests": 2, "reference_points": "a.csv", "reference_label": "a"}, "A point holds one"),
         (
             {"season": {"winter": "rye"}, "combined": {"wheat": ["rye", "oats"]}},

@@ -247,11 +247,11 @@ def test_yields_lie_on_the_mapped_crop(run):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"values": "count"}, "--values count does not"),
-        ({"harvests": 2}, "--harvests does not"),
+        ({"values": "count"}, 'values="count" does not'),
+        ({"harvests": 2}, "harvests= does not"),
         ({"calibrate": "ratio"}, "ratio does not"),
         ({"season": {"late": ["crops"]}, "table": LAND.flows()}, "Give the totals by class"),
-        ({"start": None, "rule_out": "a:b"}, "--rule-out needs an earlier map"),
+        ({"start": None, "rule_out": "a:b"}, "rule_out= needs an earlier map"),
         ({"rule_out": "wood:town"}, "FROM one of crops, forest, town, other"),
         ({"start_class": {"a": ["wood"]}}, "names 'wood'"),
         ({"start": raster(np.round(50 + 15 * LAND.slope))}, "divide them by 100"),

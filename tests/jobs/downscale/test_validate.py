@@ -119,9 +119,9 @@ def test_a_unit_with_none_of_the_layer_keeps_its_figure(files):
     [
         ({"proportional_to": "slope"}, "never negative, but slope goes down to -"),
         ({"proportional_to": "rain"}, "quantities are slope, wet"),
-        ({"reference_units": "a.gpkg"}, "--reference-id and --reference-table go together"),
-        ({"reference_label": "crop"}, "--reference-points and --reference-label go together"),
-        ({"reference": "a.tif", "reference_points": "a.csv"}, "Give one of --reference,"),
+        ({"reference_units": "a.gpkg"}, "reference_id= and reference_table= go together"),
+        ({"reference_label": "crop"}, "reference_points= and reference_label= go together"),
+        ({"reference": "a.tif", "reference_points": "a.csv"}, "Give one of reference=,"),
     ],
 )
 def test_mistakes_are_named(files, settings, message):

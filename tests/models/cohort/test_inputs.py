@@ -171,7 +171,7 @@ def test_bad_arguments(frame, options, message):
     ("options", "message"),
     [
         ({"method": "pooled"}, "Choose one of"),
-        ({"weighting": "optimal"}, "needs method='minimum_distance'"),
+        ({"weighting": "optimal"}, 'needs method="minimum_distance"'),
         ({"cov_type": "cluster"}, "go together"),
         ({"cov_type": "conley", "cutoff_km": 10}, "cohorts that are places"),
     ],

@@ -40,9 +40,7 @@ def test_the_measure_is_read_wherever_it_stands(tmp_path, text, words, size):
     ],
 )
 def test_thousands_are_never_read_as_hectares(tmp_path, text):
-    (found,) = after_advice(
-        "but --values is ha", write(tmp_path, text), UNITS, values="ha"
-    ).values()
+    (found,) = after_advice("but values= is ha", write(tmp_path, text), UNITS, values="ha").values()
     assert found == {"a": 2000}
 
 

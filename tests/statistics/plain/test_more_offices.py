@@ -138,8 +138,8 @@ def test_an_unknown_word_before_a_unit_may_be_a_scale():
     [
         ("Maize production by district\nname,maize\nNorth,1\n", "ha", "Check that its figures"),
         ("name,wheat_ha,wheat_menge\nNorth,1,2\n", "ha", "none for 'wheat_menge'"),
-        ("name,Wheat (% of arable land)\nNorth,20\n", None, "--share-of mask"),
-        ("name,soja\nNorth,1.200\nSouth,350\n", "ha", "FILE::decimal=,"),
+        ("name,Wheat (% of arable land)\nNorth,20\n", None, 'share_of="mask"'),
+        ("name,soja\nNorth,1.200\nSouth,350\n", "ha", '"decimal": ","'),
     ],
 )
 def test_figures_that_may_not_be_what_they_seem_are_questioned(tmp_path, text, values, message):

@@ -124,7 +124,7 @@ def test_mexico_needs_a_choice_and_two_sums_which_one_message_gives(tmp_path):
     options = {"values": "ha", "table_id": "Idestado,Idmunicipio"}
     found = after_advice("Nommodalidad", path, units, **options)
     assert found == {"Maíz grano": {"01001": 3210, "01002": 40}}
-    with pytest.raises(InputError, match="--table-id Idestado,Idmunicipio"):
+    with pytest.raises(InputError, match='table_id="Idestado,Idmunicipio"'):
         hectares(path, units, values="ha", table_id="Idmunicipio")  # 1 and 2 are states too
 
 
@@ -209,7 +209,7 @@ def test_every_way_to_lay_out_years_and_crops(tmp_path, text, classes):
 
 def test_years_in_headers_are_not_classes_unless_named():
     table = frame("id,corn_2019,corn_2020 10001,1,30")
-    with pytest.raises(InputError, match="Choose with --year"):
+    with pytest.raises(InputError, match="Choose with year="):
         hectares(table, AB, values="ha")
     assert hectares(table, AB, values="ha", classes="corn_2019") == {"corn_2019": {"10001": 1}}
 

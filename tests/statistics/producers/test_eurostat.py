@@ -112,13 +112,13 @@ def test_the_main_area_stands_in_for_a_crop_that_has_no_other(tmp_path):
 
 @pytest.mark.parametrize("whole", ["C0000", "C1000", "ARA", "UAA"])
 def test_a_group_is_not_read_beside_its_crops(tmp_path, whole):
-    with pytest.raises(InputError, match=f"'{whole}' holds 'C1300'.* --classes C1300"):
+    with pytest.raises(InputError, match=f"'{whole}' holds 'C1300'.* classes=..C1300"):
         hectares(tmp_path, TSV + f"A,{whole},AR,AT11\t9 \t9 \n", REGIONS, year=2020)
 
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [({"values": "ha"}, "--values kha"), ({"where": {"strucpro": "PR_HU_EU"}}, "not areas")],
+    [({"values": "ha"}, 'values="kha"'), ({"where": {"strucpro": "PR_HU_EU"}}, "not areas")],
 )
 def test_another_measure_is_refused(tmp_path, options, message):
     with pytest.raises(InputError, match=message):

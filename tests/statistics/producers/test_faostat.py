@@ -63,7 +63,7 @@ def test_china_by_name_is_the_mainland(tmp_path):
 
 
 def test_fao_codes_are_not_taken_for_m49_codes(tmp_path):
-    with pytest.raises(InputError, match='--table-id "Area Code"'):
+    with pytest.raises(InputError, match='table_id="Area Code"'):
         hectares(tmp_path, LONG, "2 4 351", classes="maize", year=2020)
     found = hectares(tmp_path, LONG, "2 4 351", classes="maize", year=2020, table_id="Area Code")
     assert found == {"maize": {"2": 100, "4": "blank", "351": 730}}

@@ -88,7 +88,9 @@ def test_every_form_gives_the_same_areas(tmp_path, form):
 
 
 def test_a_heading_is_not_read_beside_those_below_it(tmp_path):
-    with pytest.raises(InputError, match=r"'Vegetation' holds 'Wald'.* --classes Siedlung,Wald"):
+    with pytest.raises(
+        InputError, match=r"'Vegetation' holds 'Wald'.* classes=\[.Siedlung., .Wald"
+    ):
         hectares(tmp_path, TABLE, DISTRICTS, year=2021)
     found = hectares(tmp_path, TABLE, DISTRICTS, year=2020, classes=["Siedlung", "Vegetation"])
     assert [own["02000"] for own in found.values()] == [1, 8]

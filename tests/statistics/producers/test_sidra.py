@@ -179,7 +179,7 @@ def test_crops_may_run_down_and_the_year_stand_above(tmp_path):
     ]
     found = hectares(tmp_path, as_csv(rows), "2400109", year=2020, classes="Café Total")
     assert found == {"Café Total": {"2400109": 30}}
-    with pytest.raises(InputError, match=r"--classes .Café \(em grão\) Arábica"):
+    with pytest.raises(InputError, match=r"classes=\[.Café \(em grão\) Arábica"):
         hectares(tmp_path, as_csv(rows), "2400109")
 
 

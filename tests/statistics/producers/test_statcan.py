@@ -120,5 +120,5 @@ def test_census_regions_and_divisions_share_their_codes(tmp_path):
     for table in (pd.DataFrame(rows), pd.DataFrame(rows).assign(DGUID="")):
         assert hectares(tmp_path, table, {"CDUID": ["4701"]}) == {"Oats": {"4701": 30}}
         assert hectares(tmp_path, table, "4701", where={"level": "CAR"}) == {"Oats": {"4701": 50}}
-        with pytest.raises(InputError, match="--where level=CAR"):
+        with pytest.raises(InputError, match=r'where=\{"level": "CAR"'):
             hectares(tmp_path, table, "4701")
