@@ -9,7 +9,7 @@ import xarray as xr
 
 from geoagg.adapters.layers import RasterLayer, describe_layers, grid_of
 from geoagg.adapters.pixels.overlay import Overlay
-from geoagg.errors import InputError, listing, recording, warn
+from geoagg.errors import InputError, listing, option, recording, warn
 from geoagg.grid.crs import crs_name, crs_of
 from geoagg.grid.grid import Grid
 from geoagg.grid.ground import cell_size
@@ -79,7 +79,9 @@ def with_guides(ds: xr.Dataset, job: LayerSettings, sampler: Sampler) -> xr.Data
     A class's prior and exclusion make one variable, `offset_name(class)`.
     """
     rasters = {
-        f"{kind}:{name}": replace(one_layer(source, f"--{kind} {name}", band=name), role=role)
+        f"{kind}:{name}": replace(
+            one_layer(source, option(f"--{kind}", name), band=name), role=role
+        )
         for kind, role in (("prior", "prior"), ("exclude", "exclusion"))
         for name, source in getattr(job, kind).items()
     }

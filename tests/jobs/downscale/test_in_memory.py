@@ -113,9 +113,9 @@ def test_a_run_shows_itself_briefly_and_its_names_stay_text():
     )
     assert max(map(len, repr(run).splitlines())) < 100
     assert f"{HECTARES['corn'].sum():,.0f}" in repr(run)
-    (page,) = re.fullmatch(
-        r'<iframe title="[^"<]*" [^<]*srcdoc="([^"<]*)"[^<]*></iframe>', run._repr_html_()
-    ).groups()
+    view = run._repr_html_()
+    (page,) = re.findall(r'srcdoc="([^"<]*)"', view)
+    assert name not in view
     assert name not in html.unescape(page)
 
 
