@@ -52,6 +52,7 @@ def plot_shares(
     image = ax.imshow(values, **defaults | options)
     x, y = apply(grid.transform, np.array([[0, grid.shape[1]]]), np.array([[0], [grid.shape[0]]]))
     ax.set(xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))
+    ax.locator_params(axis="x", nbins=3)  # coordinates in metres are long
     ax.set_title(str(name or prediction.name or ""), parse_math=False)
     bar = ax.figure.colorbar(
         image,

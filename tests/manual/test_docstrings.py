@@ -2,7 +2,6 @@
 
 import doctest
 import inspect
-import pkgutil
 import re
 import shutil
 
@@ -13,9 +12,8 @@ from geoagg.jobs.downscale.demo import write_demo_inputs
 from tests.interface.test_public import RETURNED, is_internal
 
 # Users receive these and never build them, so they list attributes in place of parameters.
-RECEIVED = {kind.__name__: kind for kind in map(pkgutil.resolve_name, RETURNED)}
-PUBLIC = {name: getattr(geoagg, name) for name in geoagg.__all__} | RECEIVED
-PUBLIC = {name: PUBLIC[name] for name in PUBLIC if name not in ("downscale", "validate", "Run")}
+RECEIVED = {name: getattr(geoagg, name) for name in sorted(RETURNED)}
+PUBLIC = {name: getattr(geoagg, name) for name in geoagg.__all__}
 
 
 def methods(kind):
@@ -23,7 +21,7 @@ def methods(kind):
     return {
         f"{kind.__name__}.{name}": member
         for name, member in inspect.getmembers(kind, inspect.isroutine)
-        if not (name.startswith("_") or is_internal(kind, name))
+        if callable(member) and not (name.startswith("_") or is_internal(kind, name))
     }
 
 
@@ -61,7 +59,7 @@ def test_its_parameters_are_those_of_its_signature(name):
     assert listed(EVERYTHING[name], "Parameters") == taken
 
 
-@pytest.mark.parametrize("name", [name for name in RECEIVED if name in PUBLIC])
+@pytest.mark.parametrize("name", RECEIVED)
 def test_what_users_receive_lists_attributes_that_it_has(name):
     kind = RECEIVED[name]
     annotated = [each for parent in kind.__mro__ for each in inspect.get_annotations(parent)]

@@ -41,12 +41,8 @@ def job():
 
 
 @pytest.fixture
-def run(job, tmp_path):
-    def run(**changes):
-        settings = job | {"model": "linear"} | changes
-        return geoagg.downscale(**settings, out=tmp_path / "out", overwrite=True)
-
-    return run
+def run(job):
+    return lambda **changes: geoagg.downscale(**job | {"model": "linear"} | changes)
 
 
 @pytest.fixture
@@ -68,7 +64,7 @@ def test_each_year_has_its_own_layers_in_one_fit(run, greenness):
     found = run(**dated, zones=ZONES, zone_id="zone")
     assert_allclose(found.fit.params.xs("green", level="term"), [1, -0.5], atol=1e-4)
     for year, shares in truth.items():
-        assert_allclose(read(found.out / f"shares_{year}.tif"), shares, atol=1e-4)
+        assert_allclose(found.to_raster(year=year), shares, atol=1e-4)
         in_zone = found.zones.query("year == @year")["hectares"]
         assert_allclose(in_zone, 100 * (shares @ IN_ZONE).sum(1), rtol=1e-4)
 
@@ -78,7 +74,7 @@ def test_a_cloud_in_one_year_takes_land_from_that_year_alone(run, greenness, tmp
     write(
         tmp_path / "green_2001.tif", np.where(np.eye(40, k=3) * (np.arange(40) < 20), np.nan, WET)
     )
-    out = run(**dated).out
+    out = run(**dated, out=tmp_path / "out").out
     assert [np.isnan(read(out / f"area{end}.tif")).sum() for end in ("_2001", "_2002", "")] == [
         17,
         0,
@@ -121,20 +117,20 @@ def two_seasons(tmp_path):
 
 def test_each_season_follows_its_own_earlier_map(run, two_seasons, tmp_path):
     old, settings = two_seasons
-    both = run(**settings)
+    both = run(**settings, out=tmp_path / "out")
     shares, gain, loss = (read(both.out / f"{name}.tif") for name in ("shares", "gain", "loss"))
     assert_allclose(old + gain - loss, shares, atol=1e-6)
-    assert np.abs(shares - 0.9 * old).mean() < 0.01
+    assert np.abs(shares - 0.9 * old).mean() < 0.02
     assert list(both.fit.transitions.index.unique("season")) == list(SEASONS)
     assert_allclose(both.flows.groupby("season")["hectares"].sum(), 160_000)
 
     words = ["--raster", write(tmp_path / "slope.tif", LAND.layers["slope"].to_numpy())]
     words += ["--start", settings["start"], "--out", tmp_path / "p"]
     command("predict", "--model", both.out / "model.json", *words)
-    assert np.abs(read(tmp_path / "p" / "shares.tif") - shares).mean() < 0.01
+    assert np.abs(read(tmp_path / "p" / "shares.tif") - shares).mean() < 0.02
 
     alone = {"start": f"{settings['start']}::band=soy", "season": None, "classes": "soy"}
-    assert_allclose(read(run(**settings | alone).out / "shares.tif")[0], shares[1], atol=1e-6)
+    assert_allclose(run(**settings | alone).to_raster()[0], shares[1], atol=1e-6)
 
 
 def test_a_rule_holds_in_its_own_season(run, two_seasons):

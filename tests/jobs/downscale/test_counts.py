@@ -164,7 +164,7 @@ def test_yields_stay_plausible_where_there_is_next_to_no_crop(land, files, tmp_p
     assert 1.2 < rates.min() < rates.max() < 7
 
 
-def test_smoothing_does_not_overshoot_beside_units_with_far_more_crop(land, files, tmp_path):
+def test_smoothing_does_not_overshoot_beside_units_with_far_more_crop(land, files):
     random = np.random.default_rng(0)
     exposure = np.exp(4 * land.layers["slope"].to_numpy() + 2 * random.standard_normal(SHAPE))
     yields = random.uniform(4, 6, 36)
@@ -172,7 +172,7 @@ def test_smoothing_does_not_overshoot_beside_units_with_far_more_crop(land, file
         {"GEOID": land.units["GEOID"], "t": by_unit(exposure[None])[:, 0] * yields}
     )
     settings = {"table": table, "exposure": raster(exposure), "formula": "1"}
-    rates = geoagg.downscale(**files | settings, out=tmp_path).map.rates
+    rates = geoagg.downscale(**files | settings).map.rates
     assert 3 < rates.min() < rates.max() < 8
 
 
@@ -292,16 +292,16 @@ def test_a_count_with_no_exposure_is_never_dropped_unasked(land, files, table, t
 
 @pytest.mark.parametrize("years", [[2002], [2001, 2002]])
 @pytest.mark.filterwarnings("ignore::geoagg.errors.GeoaggWarning")
-def test_a_crop_that_is_not_grown_has_no_yield(years, files, table, tmp_path):
+def test_a_crop_that_is_not_grown_has_no_yield(years, files, table):
     rows = pd.concat([table.assign(year=2001), table.assign(year=2002, soy_ha=0, soy_t=0)])
     settings = {"table": rows, "production": rows, "values": "ha", "year": years}
-    mapped = geoagg.downscale(**files | settings, out=tmp_path).production.map
+    mapped = geoagg.downscale(**files | settings).production.map
     assert_allclose(mapped.counts.sum("member"), [table["corn_t"].sum(), 0], rtol=1e-6)
     assert len(mapped.fit.plot_response("year" if years[1:] else "wet").lines) == 2
     assert list(mapped.rates.notnull().sum(["x", "y"])) == [48 * 48, 0]
 
 
-def test_a_choice_of_rows_holds_for_production_unless_it_chose_the_areas(files, table, tmp_path):
+def test_a_choice_of_rows_holds_for_production_unless_it_chose_the_areas(files, table):
     elements = {"Area harvested": "corn_ha", "Area planted": "soy_ha", "Production": "corn_t"}
     rows = pd.concat(
         (part * table[column]).rename("value").reset_index().assign(element=element, zone=zone)
@@ -310,16 +310,16 @@ def test_a_choice_of_rows_holds_for_production_unless_it_chose_the_areas(files, 
     ).assign(crop="corn")
     where = {"element": "Area harvested", "zone": "Irrigated area"}
     settings = {"table": rows, "production": rows, "values": "ha", "where": where}
-    summary = geoagg.downscale(**files | settings, out=tmp_path).summary
+    summary = geoagg.downscale(**files | settings).summary
     found = [summary[name]["corn"] for name in ("totals", "production")]
     assert_allclose(found, 0.25 * table[["corn_ha", "corn_t"]].sum(), rtol=1e-6)
 
 
-def test_an_outlandish_yield_is_named(files, table, tmp_path):
+def test_an_outlandish_yield_is_named(files, table):
     odd = table[["corn_ha", "corn_t"]].copy()
     odd.loc["01003"] = 1, 900
     with pytest.warns(GeoaggWarning, match="over 5 times the usual yield of corn_ha.*01003"):
-        geoagg.downscale(**files | {"table": odd, "values": "ha"}, production=odd, out=tmp_path)
+        geoagg.downscale(**files | {"table": odd, "values": "ha"}, production=odd)
 
 
 @pytest.mark.parametrize(
@@ -333,6 +333,6 @@ def test_an_outlandish_yield_is_named(files, table, tmp_path):
     ],
 )
 @pytest.mark.filterwarnings("ignore::geoagg.errors.GeoaggWarning")
-def test_what_cannot_be_mapped_is_refused(settings, message, files, tmp_path):
+def test_what_cannot_be_mapped_is_refused(settings, message, files):
     with pytest.raises(InputError, match=message):
-        geoagg.downscale(**files | settings, out=tmp_path / "out")
+        geoagg.downscale(**files | settings)

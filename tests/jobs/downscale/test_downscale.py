@@ -187,13 +187,13 @@ def test_exclusions_and_priors(land, files, tmp_path, fills_the_land):
     assert_allclose(land.unit_means(mapped[:2]), land.shares, rtol=1e-6)
 
 
-def test_the_default_formula_survives_awkward_layers(land, files, tmp_path):
+def test_the_default_formula_survives_awkward_layers(land, files):
     soil = land.layers["soil"].values.copy()
     soil[:12, :24], soil[50, 50] = 8, 9  # no corn grows in the first; the second is one cell
     shares = land.shares
     shares.iloc[:2, 0] = 0
     settings = files | {"table": shares, "categorical": {"soil": raster(soil)}, "model": "linear"}
-    fit = geoagg.downscale(**settings, out=tmp_path / "rare").fit
+    fit = geoagg.downscale(**settings).fit
     assert fit.converged
     assert_allclose(fit.params[:, "slope"], [-0.9, -0.4], atol=0.1)  # the simulation's
     assert -10 < fit.params["corn", "C(soil)[T.8]"] < -3
@@ -201,9 +201,9 @@ def test_the_default_formula_survives_awkward_layers(land, files, tmp_path):
 
     twins = {"rasters": {"a": files["rasters"][0], "b": files["rasters"][0]}, "categorical": ()}
     with pytest.warns(GeoaggWarning, match="b is a combination of a"):
-        both = geoagg.downscale(**settings | twins, out=tmp_path / "twins").fit
+        both = geoagg.downscale(**settings | twins).fit
     alone = twins | {"rasters": {"a": files["rasters"][0]}}
-    one = geoagg.downscale(**settings | alone, out=tmp_path / "one").fit
+    one = geoagg.downscale(**settings | alone).fit
     assert both.converged
     for name in twins["rasters"]:
         assert_allclose(both.params[:, name], one.params[:, "a"] / 2, rtol=1e-3)

@@ -20,13 +20,13 @@ HECTARES = LAND.unit_means(TRUTH) * 6400
 
 
 @pytest.fixture
-def run(tmp_path):
+def run():
     def run(years, **settings):
         layers = {name: LAND.layers[name] for name in ("slope", "wet")}
         table = pd.concat(years, names=["year"]).reset_index()
         job = {"units": LAND.units, "id": "GEOID", "values": "ha", "rasters": layers}
         job |= {"table": table, "year": list(years), "model": "spatial"}
-        return geoagg.downscale(**job | settings, out=tmp_path / "out")
+        return geoagg.downscale(**job | settings)
 
     return run
 
@@ -55,7 +55,7 @@ def test_a_class_with_no_figure_keeps_its_earlier_map(run, tmp_path):
     start = write(tmp_path / "old.tif", TRUTH, CLASSES)
     with pytest.warns(GeoaggWarning, match="follows the earlier map"):
         found = run({2020: HECTARES.assign(corn="(D)")}, start=start)
-    assert_allclose(read(found.out / "shares.tif"), TRUTH, atol=0.003)
+    assert_allclose(found.to_raster(), TRUTH, atol=0.003)
 
 
 @pytest.mark.filterwarnings("ignore:Fewer than 4 units")
@@ -70,7 +70,7 @@ def test_what_stands_in_is_not_taken_for_exact(run):
 
 def test_the_area_of_all_years_has_a_unit_that_the_last_one_lacks(run, tmp_path):
     start = write(tmp_path / "old.tif", TRUTH, CLASSES)
-    found = run({2019: HECTARES, 2020: HECTARES[5:]}, start=start)
+    found = run({2019: HECTARES, 2020: HECTARES[5:]}, start=start, out=tmp_path / "out")
     assert np.isnan(read(found.out / "area_2020.tif")).sum() == 5 * 64
     assert_allclose(read(found.out / "area.tif"), 1e6, rtol=1e-6)
 

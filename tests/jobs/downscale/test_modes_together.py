@@ -147,5 +147,5 @@ def test_a_draw_is_refused_or_meets_its_figures_and_fills_its_gaps(seed, tmp_pat
                     has_earlier or is_missing[is_missing].index.isin(elsewhere).all()
                 )
                 factor = FACTOR if is_known_otherwise else FACTOR_FROM_NEIGHBOURS
-                record_property(f"within {factor}", max(ratio, 1 / ratio))
+                record_property(f"within {factor}", float(max(ratio, 1 / ratio)))
                 assert 1 / factor < ratio < factor, draw

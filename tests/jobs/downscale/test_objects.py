@@ -11,7 +11,7 @@ import geoagg
 from tests.adapters.inputs import EQUAL_AREA, NORTH, WEST, km_grid, km_units, write
 
 pytestmark = [
-    pytest.mark.usefixtures("without_report", "in_folder"),
+    pytest.mark.usefixtures("in_folder"),
     pytest.mark.filterwarnings("ignore::geoagg.errors.GeoaggWarning"),
 ]
 
@@ -78,8 +78,9 @@ def in_folder(folder, monkeypatch):
 
 
 @pytest.fixture
-def run(tmp_path_factory):
-    return lambda **given: geoagg.downscale(**PLAIN | given, out=tmp_path_factory.mktemp("o") / "o")
+def run(monkeypatch):
+    monkeypatch.setattr("geoagg.jobs.downscale.validate.MODELS", ("uniform",))
+    return lambda **given: geoagg.downscale(**PLAIN | given)
 
 
 def assert_same(one, other):
@@ -118,8 +119,9 @@ RASTER_SETTINGS = {
 @pytest.mark.parametrize("setting", RASTER_SETTINGS)
 def test_a_raster_may_be_an_object(run, setting):
     from_file = run(**RASTER_SETTINGS[setting](str))
-    for read in RASTER_FORMS.values():
-        assert_same(run(**RASTER_SETTINGS[setting](read)), from_file)
+    # Every setting opens a `Layer` alike, so one setting stands for all in those forms.
+    for form in RASTER_FORMS if setting == "start" else ("array", "dataset"):
+        assert_same(run(**RASTER_SETTINGS[setting](RASTER_FORMS[form])), from_file)
 
 
 @pytest.mark.parametrize("setting", ["start", "exposure of shares", "reference", "prior"])

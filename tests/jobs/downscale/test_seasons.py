@@ -82,9 +82,9 @@ def limit_of(run, files):
     )
 
 
-def test_the_error_leads_to_seasons_and_harvests_before_the_cap(files, tmp_path):
+def test_the_error_leads_to_seasons_and_harvests_before_the_cap(files):
     with pytest.raises(InputError, match=r"than they have land.*season=.*harvests=.*cap=True"):
-        geoagg.downscale(**files, out=tmp_path / "out")
+        geoagg.downscale(**files)
 
 
 def test_every_hectare_is_mapped_and_no_cell_is_over_its_limit(run, files, table):
@@ -277,6 +277,6 @@ def test_the_cap_holds_figures_to_the_harvests(files, table, tmp_path):
         ),
     ],
 )
-def test_what_cannot_be_mapped_is_refused(settings, message, files, tmp_path):
+def test_what_cannot_be_mapped_is_refused(settings, message, files):
     with pytest.raises(InputError, match=message):
-        geoagg.downscale(**files | settings, out=tmp_path / "out")
+        geoagg.downscale(**files | settings)

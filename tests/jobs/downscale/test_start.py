@@ -115,7 +115,7 @@ def test_a_saved_model_gives_the_fitted_shares(whole, job, tmp_path):
 
     command(*words, "--start", job["start"], "--rule-out", "*:town", "--overwrite")
     assert not read(tmp_path / "p" / "shares.tif")[2][LAND.old != 3].any()
-    with pytest.raises(geoagg.InputError, match="Give one with --start"):
+    with pytest.raises(geoagg.InputError, match="Give one with start="):
         run_predict(
             PredictJob.of({"model": whole.out / "model.json"}), Destination(out=tmp_path / "q")
         )
@@ -249,7 +249,7 @@ def test_yields_lie_on_the_mapped_crop(run):
     [
         ({"values": "count"}, 'values="count" does not'),
         ({"harvests": 2}, "harvests= does not"),
-        ({"calibrate": "ratio"}, "ratio does not"),
+        ({"calibrate": "ratio"}, '"ratio" does not'),
         ({"season": {"late": ["crops"]}, "table": LAND.flows()}, "Give the totals by class"),
         ({"start": None, "rule_out": "a:b"}, "rule_out= needs an earlier map"),
         ({"rule_out": "wood:town"}, "FROM one of crops, forest, town, other"),

@@ -85,4 +85,4 @@ def test_planted_and_harvested_are_one_class_twice():
     found = after_advice("corn_harvested", table, UNITS, values="ha")
     assert found == {"corn_planted": {"a": 10}, "soy_planted": {"a": 5}}
     table = frame("id,crop,element,value a,corn,Sown,10 a,corn,Harvested,9")
-    assert after_advice("--where", table, UNITS, values="ha") == {"corn": {"a": 10}}
+    assert after_advice("where=", table, UNITS, values="ha") == {"corn": {"a": 10}}
