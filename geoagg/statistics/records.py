@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from geoagg.errors import InputError, counted, listing, note, warn, worded
 from geoagg.estimation.labels import bare_code, id_key
@@ -172,42 +173,46 @@ def read_figures(
         )
     numbers = read_numbers(column, sheet)
     may_be_shares = sheet.hides_percent and measure.name == "percent" and not numbers.percent.any()
-    nodata = worded("FILE::nodata={text}", steps='dialect={{"nodata": {codes}}}')
-    gap = f"If it marks a gap, say so, as in {nodata}"
+
+    def if_gap(marks: Iterable[str]) -> str:
+        codes = [*sheet.nodata, *marks]
+        nodata = worded(f"FILE::nodata={','.join(codes)}", steps=f'dialect={{"nodata": {codes}}}')
+        return f"If it marks a gap, say so, as in {nodata}"
+
+    def marks_in(cells: NDArray) -> Iterable[str]:
+        return as_text(column[cells]).unique()[:3]
+
     unread = numbers.stray | np.isinf(numbers.values)
+    negative = numbers.values < 0
     has_digit = as_text(column).str.contains(r"\d").to_numpy(dtype=bool)
     rules = [
         (
             unread & has_digit,
             "which is not a number. Correct it, or remove what follows the figure.",
         ),
-        (unread, f"which is not a number. Correct it. {gap}"),
-        (numbers.values < 0, f"and no area is negative. {gap}"),
+        (unread, f"which is not a number. Correct it. {if_gap(marks_in(unread))}"),
+        (negative, f"and no area is negative. {if_gap(marks_in(negative))}"),
         (numbers.percent & measure.is_area, f"not {measure.name}. Set --values percent."),
         (
             (numbers.values > 0) & may_be_shares & ~(numbers.values > 1).any(),
             "which may show as a percentage. If so, set --values share; else save it as .xlsx.",
         ),
     ]
-    for broken, rule in rules:
+    for broken, advice in rules:
         if broken.any():
-            codes = [*sheet.nodata, *as_text(column)[broken].unique()[:3]]
-            advice = rule.format(text=",".join(codes), codes=codes)
             raise InputError(f"{first_cell(column, broken, sheet.name)}, {advice}")
     values = np.where(numbers.percent, numbers.values / measure.size, numbers.values)
     dashes = numbers.symbols == DASH
     if dashes.any():
         warn(
             f"{column.name!r} in {sheet.name} has a dash in {counted(dashes.sum(), 'cell')}, read "
-            "as zero, as statistical offices mean it. "
-            + gap.format(",".join([*sheet.nodata, *as_text(column)[dashes].unique()]))
+            f"as zero, as statistical offices mean it. {if_gap(marks_in(dashes))}"
         )
     if nines := _gap_codes(numbers.values):
         coded = np.isin(numbers.values, list(map(float, nines)))
         warn(
             f"{first_cell(column, coded, sheet.name)}, read as a figure in "
-            f"{counted(coded.sum(), 'cell')}, though it looks like a code. "
-            + gap.format(",".join([*sheet.nodata, *nines]))
+            f"{counted(coded.sum(), 'cell')}, though it looks like a code. {if_gap(nines)}"
         )
     values[dashes | (numbers.symbols == TRACE)] = 0
     sources = np.where(dashes | (numbers.symbols == ""), PUBLISHED, numbers.symbols)

@@ -72,7 +72,8 @@ def test_the_steps_that_remain_name_the_layers(cube, era5):
     [
         (
             {},
-            r"along valid_time, level.*2019-01-01 to 2020-12-01.*select=.*level.*500.*mean=.*valid_time",
+            r"along valid_time, level.*2019-01-01 to 2020-12-01"
+            r".*select=.*level.*500.*mean=.*valid_time",
         ),
         ({"select": {"level": [500, 925]}}, r"no level 925.*level \(500, 700, 850\)"),
         ({"select": {"time": "July"}}, "no time July"),

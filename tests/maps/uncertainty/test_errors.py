@@ -1,13 +1,15 @@
 """Errors of the expected shares, on tables as they come."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
-from geoagg.maps.share_map import ShareMap
 from numpy.testing import assert_allclose
 from scipy import special
 
 import geoagg
-from geoagg import Blend, FractionalLogit, GeoaggWarning, Pool, SpatialLogit, calibrate
+from geoagg import Blend, FractionalLogit, GeoaggWarning, Map, Pool, SpatialLogit, calibrate
+from geoagg.maps.logit_map import LogitMap
 from geoagg.maps.uncertainty import draws
 from tests.landscape import Landscape, as_grid, raster, surface
 
@@ -165,7 +167,7 @@ def test_a_small_budget_takes_fewer_draws_to_the_same_errors(land, ds, monkeypat
     monkeypatch.setattr(draws, "_LATTICE_VALUES", 2**14)
     monkeypatch.setattr(draws, "_BATCH_VALUES", 2**14)
     small = linear_map(ds.chunk(member=999), land.shares[::2])
-    assert small._draws.field.values.size < 2**15
+    assert small._maps[0].logit._draws.field.values.size < 2**15
     assert_allclose(small.totals("strip")["std_error"].mean(), usual.mean(), rtol=0.2)
 
 
@@ -193,8 +195,10 @@ def test_no_member_may_hold_more_than_its_figure(is_pooled):
 def test_a_map_without_any_figure_is_bounded_by_its_land(land, ds):
     fit = FractionalLogit("slope + wet", ds, land.shares).fit()
     usual = calibrate(fit, ds, land.shares)
-    nothing = usual._observed.select(np.zeros(100, bool))
+    (whole,) = usual._maps
+    nothing = whole.logit._observed.select(np.zeros(100, bool))
+    blind = replace(whole, logit=LogitMap(fit, ds, nothing, whole.logit._calibrations))
     with pytest.warns(GeoaggWarning, match="Fewer than 4 units.* for corn, soy"):
-        totals = check_possible(ShareMap(fit, ds, nothing, usual._calibrations))
+        totals = check_possible(Map(fit, ds, usual._figures, [blind]))
     assert (totals["std_error"] > 0).all()
     assert_allclose(totals[["predictive_lower", "predictive_upper"]], [[0, 400 * 100]] * 32)
