@@ -49,8 +49,11 @@ def with_keywords(message: str, in_job: bool) -> str:
 @functools.cache
 def by_flag() -> dict[str, tuple[str, Setting]]:
     """The keyword and setting of each flag. Where commands differ, they are `downscale`'s."""
-    classes = (group for group in vars(table).values() if isinstance(group, type))
-    groups = [group for group in classes if issubclass(group, Settings)]
+    groups = [
+        group
+        for group in vars(table).values()
+        if isinstance(group, type) and issubclass(group, Settings)
+    ]
     groups.remove(table.ConsoleSettings)  # Python has no keywords for these
     return {
         setting.flag: (name, setting)

@@ -27,4 +27,4 @@ def test_members_of_another_overlay_find_their_own_unit_and_cell():
     ds = ds.assign(x=ds["x"] + ds["unit"])
     smaller = units.assign(geometry=units.intersection(shapely.box(0, 0, 12_500, 2e6)))
     part = geoagg.overlay(raster(VALUES, "x"), smaller, grid=geoagg.Grid.of(ds), tile=5)
-    assert in_same_place(ds, ["x"], part)[0].values == pytest.approx(part["x"] + part["unit"])
+    assert in_same_place(ds, ["x"], part)["x"].values == pytest.approx(part["x"] + part["unit"])

@@ -40,8 +40,8 @@ def test_geoagg_starts_in_its_own_environment_whatever_qgis_sets(tmp_path, monke
     process = runpy.run_path(install(str(tmp_path)) / "process.py")
     monkeypatch.setenv("PYTHONHOME", str(tmp_path / "qgis"))
     assert [form["command"] for form in process["read_forms"]()] == [f["command"] for f in forms()]
-    with pytest.raises(process["CommandError"], match=r"^--zones and --zone-id go together"):
+    with pytest.raises(process["CommandError"], match=r"^--labels and --label go together"):
         process["run"](
-            ["downscale", *(f"--{key}=a" for key in ("units", "id", "table", "out", "zones"))],
+            ["downscale", *(f"--{key}=a" for key in ("units", "id", "table", "out", "labels"))],
             Mock(isCanceled=lambda: False),
         )

@@ -54,7 +54,7 @@ def test_a_saved_blend_makes_the_same_map(land, ds, fit, tmp_path):
     assert_allclose(loaded.predict(ds), fit.predict(ds))
     assert_allclose(loaded.cov_params(), fit.cov_params(), atol=1e-12)
     pd.testing.assert_series_equal(loaded.layer_gain, fit.layer_gain)
-    assert json.loads(path.read_text())["format_version"] == 2
+    assert json.loads(path.read_text())["format_version"] == 3
 
 
 def test_a_saved_model_grows_with_the_classes_and_not_their_square(land, ds, tmp_path):
