@@ -121,7 +121,10 @@ def predict(**settings: Any) -> Prediction:
     >>> run = geoagg.downscale(
     ...     units="counties.gpkg", table="crops.csv", values="acres", rasters="climate.tif"
     ... )
-    >>> geoagg.predict(model=run.fit, rasters="climate.tif").to_raster().dims
+    >>> prediction = geoagg.predict(
+    ...     model=run.fit, rasters="climate.tif", units="counties.gpkg", id="GEOID"
+    ... )
+    >>> prediction.to_raster().dims
     ('class', 'y', 'x')
     """
     to = _taken(OptionalDestination, settings)

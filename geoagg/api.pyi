@@ -722,6 +722,9 @@ def predict(
     >>> run = geoagg.downscale(
     ...     units="counties.gpkg", table="crops.csv", values="acres", rasters="climate.tif"
     ... )
-    >>> geoagg.predict(model=run.fit, rasters="climate.tif").to_raster().dims
+    >>> prediction = geoagg.predict(
+    ...     model=run.fit, rasters="climate.tif", units="counties.gpkg", id="GEOID"
+    ... )
+    >>> prediction.to_raster().dims
     ('class', 'y', 'x')
     """

@@ -36,7 +36,9 @@ class Prediction:
     >>> run = geoagg.downscale(
     ...     units="counties.gpkg", table="crops.csv", values="acres", rasters="climate.tif"
     ... )
-    >>> prediction = geoagg.predict(model=run.fit, rasters="climate.tif")
+    >>> prediction = geoagg.predict(
+    ...     model=run.fit, rasters="climate.tif", units="counties.gpkg", id="GEOID"
+    ... )
     >>> prediction.write("predicted", overwrite=True).summary["files"]
     ['area.tif', 'outside_range.tif', 'shares.qml', 'shares.tif']
     """
