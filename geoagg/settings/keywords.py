@@ -49,7 +49,7 @@ def with_keywords(message: str, in_job: bool) -> str:
 @functools.cache
 def by_flag() -> dict[str, tuple[str, Setting]]:
     """The keyword and setting of each flag. Where commands differ, they are `downscale`'s."""
-    groups = [
+    groups: list[type[Settings]] = [
         group
         for group in vars(table).values()
         if isinstance(group, type) and issubclass(group, Settings)
