@@ -55,9 +55,10 @@ def by_flag() -> dict[str, tuple[str, Setting]]:
         if isinstance(group, type) and issubclass(group, Settings)
     ]
     groups.remove(table.ConsoleSettings)  # Python has no keywords for these
+    groups.append(table.DownscaleJob)
     return {
         setting.flag: (name, setting)
-        for group in (*groups, table.DownscaleJob)
+        for group in groups
         for name, setting in group.declared.items()
     }
 
