@@ -124,17 +124,19 @@ def by_raster(layers: Sequence[RasterLayer]) -> Iterator[list[RasterLayer]]:
 
 
 def describe_layers(
-    rasters: Rasters, categorical: Iterable[str] = (), in_use: Collection[str] = ()
+    rasters: Rasters, categorical: Iterable[str] = (), in_use: Collection[str] | None = ()
 ) -> list[RasterLayer]:
     """Name and check every layer in `overlay`'s arguments, reading only a sample of each.
 
     An array keeps a name such as ``band_1`` if `categorical` or `in_use` calls it so.
+    `in_use` is None where the user gets the members, and may call a layer by any such name.
     """
     declared = [categorical] if isinstance(categorical, str) else list(categorical)
     layers: list[RasterLayer] = []
     known: set[str | None] = set()
     for name, layer in _entries(rasters):
-        layers += _describe(name, layer, declared, known, {*declared, *in_use})
+        kept = _own_names(layer) if in_use is None else in_use
+        layers += _describe(name, layer, declared, known, {*declared, *kept})
     names = [layer.name for layer in layers]
     if unknown := [name for name in declared if name not in known]:
         raise InputError(
@@ -191,6 +193,15 @@ def _entries(rasters: Any) -> Iterator[tuple[str | None, Layer]]:
             yield from _entries(item)
     elif rasters is not None:
         yield None, _as_layer(rasters)
+
+
+def _own_names(layer: Layer) -> list[str]:
+    """The names that an array, or a Dataset's variables, came with."""
+    if isinstance(layer.source, xr.Dataset):
+        return list(map(str, layer.source.data_vars))
+    if isinstance(layer.source, xr.DataArray):
+        return [str(layer.source.name)]
+    return []
 
 
 def _open(name: str | None, layer: Layer, in_use: Collection[str] = ()) -> Sequence[Raster]:

@@ -94,7 +94,7 @@ def overlay(
     """
     _reach(fill_gaps)
     _check_cells("tile", tile, 1, _LARGEST_TILE)
-    layers = describe_layers(rasters, categorical)
+    layers = describe_layers(rasters, categorical, in_use=None)
     laid = Overlay.of(units, id, grid, layers, tile)
     laid.warn_of_absent_units()
     laid.warn_of_overlaps()

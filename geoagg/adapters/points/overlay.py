@@ -90,7 +90,7 @@ def overlay_points(
         raise InputError(f"snap cannot be {snap!r}. Give metres, from 0 to {_LONGEST_SNAP:,}.")
     frame, places = read_points(points, id, coordinates, crs)
     declared = [categorical] if isinstance(categorical, str) else list(categorical)
-    layers = describe_layers(rasters, [name for name in declared if name not in frame])
+    layers = describe_layers(rasters, [name for name in declared if name not in frame], in_use=None)
     if layers and places is None:
         raise InputError(f"The points have no coordinates to read rasters at. {_NO_PLACES}")
     if shared := [layer.name for layer in layers if layer.name in (*frame, id)]:
