@@ -204,9 +204,10 @@ def read_figures(
     values = np.where(numbers.percent, numbers.values / measure.size, numbers.values)
     dashes = numbers.symbols == DASH
     if dashes.any():
+        dash_marks = as_text(column[dashes]).unique()
         warn(
             f"{column.name!r} in {sheet.name} has a dash in {counted(dashes.sum(), 'cell')}, read "
-            f"as zero, as statistical offices mean it. {if_gap(marks_in(dashes))}"
+            f"as zero, as statistical offices mean it. {if_gap(dash_marks)}"
         )
     if nines := _gap_codes(numbers.values):
         coded = np.isin(numbers.values, list(map(float, nines)))
