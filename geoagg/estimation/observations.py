@@ -182,7 +182,7 @@ class Observations:
     def cells(self) -> sparse.csr_array:
         """Sums flat (unit, class) values into flat (observation, outcome) ones."""
         n_classes = len(self.classes)
-        (observation, unit) = self.units.nonzero()
+        observation, unit = self.units.nonzero()
         rows = observation[:, None] * n_classes + self.outcome[observation]
         columns = unit[:, None] * n_classes + np.arange(n_classes)
         shape = len(self) * n_classes, self.units.shape[1] * n_classes

@@ -35,7 +35,7 @@ class MixedCovariance:
         triangles = np.array(state["triangles"], float)
         size = int(np.sqrt(2 * triangles.shape[1]))
         blocks = np.empty((len(triangles), size, size))
-        (row, column) = np.triu_indices(size)
+        row, column = np.triu_indices(size)
         blocks[:, row, column] = blocks[:, column, row] = triangles
         return cls(np.array(state["mixing"], float), blocks)
 

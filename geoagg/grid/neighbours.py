@@ -76,8 +76,8 @@ def _extent(columns: Columns, width: int) -> Window:
 
 
 def _inside(columns: Columns, window: tuple[int, ...], width: int) -> Columns:
-    (top, left, bottom, right) = window
-    (row, column) = np.divmod(columns["cell"], width)
+    top, left, bottom, right = window
+    row, column = np.divmod(columns["cell"], width)
     is_inside = (top <= row) & (row < bottom) & (left <= column) & (column < right)
     return columns if is_inside.all() else {k: v[is_inside] for k, v in columns.items()}
 

@@ -41,7 +41,7 @@ def plot_shares(
         options["norm"] = LogNorm(*ends) if scale.is_log else Normalize(*ends)
         values = values.clip(ends[0])  # a logarithmic scale would leave zeros blank
     ax = axes_or_new(ax)
-    (rows, columns) = values.shape
+    rows, columns = values.shape
     defaults: dict[str, Any] = {
         "cmap": SHARE_COLOURS,
         "aspect": aspect(grid),

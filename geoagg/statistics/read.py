@@ -140,7 +140,7 @@ def read_statistics(
     for key in dialect or ():
         check_choice("A key of dialect", key, ("encoding", "decimal", "sheet", "nodata"))
     header = key_name(table_id or id)
-    (units, id) = _one_row_each(units, key_name(id))
+    units, id = _one_row_each(units, key_name(id))
     request = Request(
         id=header,
         units=units,

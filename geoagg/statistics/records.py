@@ -165,7 +165,7 @@ def read_figures(
 ) -> pd.DataFrame:
     """A column's `value` and `source`. Only a symbol that means zero becomes zero."""
     written = column
-    (column, flagged) = without_flags(column)
+    column, flagged = without_flags(column)
     if flagged.any():
         note(
             f"{first_cell(written, flagged, sheet.name)}. Figures with such a flag "

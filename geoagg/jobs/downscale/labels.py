@@ -47,7 +47,7 @@ class LabelledCells:
         points = read_labels(job.labels, job.label, list(known))
         grid = Grid.of(ds)
         cells = np.full(len(points), -1)
-        (on_grid, rows, columns) = _cells_of(points, grid)
+        on_grid, rows, columns = _cells_of(points, grid)
         cells[on_grid] = rows * grid.shape[1] + columns
         area = cell_area_at(points, grid) if ds["area"].attrs.get("masked") else None
         kept = np.ones(len(cells), bool)
@@ -85,7 +85,7 @@ class LabelledCells:
 def cell_area_at(points: gpd.GeoDataFrame, grid: Grid) -> NDArray:
     """The m² of the whole cell under each point, or NaN off the grid."""
     area = np.full(len(points), np.nan)
-    (on_grid, rows, columns) = _cells_of(points, grid)
+    on_grid, rows, columns = _cells_of(points, grid)
     area[on_grid] = hectares_of_cells(grid, rows * grid.shape[1] + columns) * M2_PER_HECTARE
     return area
 
